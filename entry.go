@@ -1,0 +1,69 @@
+package readthrough
+
+import (
+	"math"
+	"time"
+)
+
+// Limits on what a call accepts.
+const (
+	MaxKeyBytes      = 32768   // the longest key
+	MaxMetadataBytes = 8 << 10 // the most metadata that is cached with a value
+	MaxBatchKeys     = 65536   // the most keys in one GetMany
+)
+
+// Durations with a meaning of their own in an [Entry], where 0 stands for the default.
+const (
+	None    time.Duration = -1            // a TTL that is already over, or no stale window
+	Forever time.Duration = math.MaxInt64 // no end
+)
+
+// An Entry is a value with its metadata and its lifetime.
+type Entry struct {
+	Value []byte
+
+	// Metadata is opaque to the cache: an ETag or a content type, say.
+	Metadata []byte
+
+	// Age is how long ago the value left its origin. It counts against TTL.
+	Age time.Duration
+
+	// The value is fresh until its age reaches TTL, and both stale windows start there.
+	// Each of the three takes its value from [Options] if it is 0, and is [None] if it is negative.
+	TTL                  time.Duration
+	StaleWhileRevalidate time.Duration
+	StaleIfError         time.Duration
+}
+
+// A Result is an entry as a read found it. Its lifetimes are those in force, so none is 0.
+// Value and Metadata belong to the caller.
+type Result struct {
+	Entry
+
+	Source    Source // what answered
+	Stale     bool   // Age has reached TTL
+	Collapsed bool   // the read waited for a load that another had started
+}
+
+// A Source is what answered a read.
+type Source uint8
+
+// The sources, in the order that a read tries them. The zero Source means that none answered.
+const (
+	FromHot Source = iota + 1
+	FromWarm
+	FromStore
+)
+
+// String returns "hot", "warm", "store" or "none".
+func (s Source) String() string {
+	switch s {
+	case FromHot:
+		return "hot"
+	case FromWarm:
+		return "warm"
+	case FromStore:
+		return "store"
+	}
+	return "none"
+}
