@@ -1,0 +1,48 @@
+// Readthrough is a caching proxy, a cache simulator and a set of tools for a cache's directory.
+// Run "readthrough help" for its subcommands, or see docs/command.md.
+package main
+
+import (
+	"fmt"
+	"os"
+	"runtime/debug"
+	"strings"
+
+	"github.com/spf13/cobra"
+)
+
+func main() {
+	if err := newRootCommand().Execute(); err != nil {
+		// The library's errors start with the same name as the command.
+		fmt.Fprintln(os.Stderr, "readthrough:", escapeText(strings.TrimPrefix(err.Error(), "readthrough: ")))
+		os.Exit(1)
+	}
+}
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "readthrough",
+		Short:         "A persistent read-through cache",
+		Version:       version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetFlagErrorFunc(usageError)
+	root.AddCommand(
+	// One line for each subcommand.
+	)
+	return root
+}
+
+// usageError adds to a mistake on the command line where to find help.
+func usageError(cmd *cobra.Command, err error) error {
+	return fmt.Errorf("%w\nRun '%s --help' for usage", err, cmd.CommandPath())
+}
+
+// version is the module's version, which the go command records in the binary.
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(unknown)"
+}
