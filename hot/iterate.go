@@ -1,0 +1,80 @@
+package hot
+
+import "iter"
+
+// Keys yields the keys in no particular order, and copies no values. It yields every key that is present
+// throughout, and none twice or after its removal. The body may call the cache, and may keep the key.
+// It is neither a get nor a use.
+func (c *Cache) Keys() iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for key := range c.candidates() {
+			if c.Has(key) && !yield(key) {
+				return
+			}
+		}
+	}
+}
+
+// All is like [Cache.Keys], and yields with each key a copy of the value that it has at that moment.
+func (c *Cache) All() iter.Seq2[[]byte, []byte] {
+	return func(yield func(key, value []byte) bool) {
+		for key := range c.candidates() {
+			it := item{key: key, value: []byte{}}
+			if c.peek(&it) && !yield(key, it.value) {
+				return
+			}
+		}
+	}
+}
+
+// candidates yields copies of the keys that each shard holds when its turn comes, oldest first, and whether each
+// is recent: in the primary, or due to move there. A key never changes shard, so none is missed.
+func (c *Cache) candidates() iter.Seq2[[]byte, bool] {
+	type candidate struct {
+		end    int
+		recent bool
+	}
+	return func(yield func([]byte, bool) bool) {
+		var list []candidate
+		for i := range c.keyShards {
+			var keys []byte
+			list = list[:0]
+			s := &c.table[i]
+			s.mu.RLock()
+			for _, seg := range [...]int{1 - s.primary, s.primary} {
+				g := &s.segments[seg]
+				for r := range g.live(g.end, g.stamp) {
+					if r.b != nil && !r.is(flagChunk) {
+						keys = append(keys, r.key()...)
+						list = append(list, candidate{len(keys), seg == s.primary || r.is(flagUsed)})
+					}
+				}
+			}
+			s.mu.RUnlock()
+			start := 0
+			for _, k := range list {
+				if !yield(keys[start:k.end:k.end], k.recent) {
+					return
+				}
+				start = k.end
+			}
+		}
+	}
+}
+
+// peek fills in the rest of an item from its key, in the buffers that it has.
+func (c *Cache) peek(it *item) bool {
+	s, h := c.locate(it.key)
+	for {
+		r := s.acquire(h, it.key, 0, false)
+		if r.b == nil {
+			s.mu.RUnlock()
+			return false
+		}
+		it.meta, it.deadline = append(it.meta[:0], r.meta()...), r.deadline()
+		var ok bool
+		if it.value, ok = s.appendValue(it.value[:0], it.key, r, false); ok {
+			return true
+		}
+	}
+}

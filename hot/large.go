@@ -1,0 +1,85 @@
+package hot
+
+// A value too long for one segment to take in its stride is cut into chunks, which go to consecutive shards under
+// consecutive ids. The key's own record is written last, and holds only an extent. Chunks never change and ids are
+// not reused, so a reader needs no lock across them: it gets the whole of one value, or finds a chunk missing.
+// Nothing deletes a chunk. One that no extent names is never marked again, and goes with its segment.
+//
+// No value has more chunks than there are shards, so writing one never evicts a part of itself.
+type extent struct {
+	firstID uint64
+	length  int
+}
+
+const (
+	extentBytes  = 12
+	chunkIDBytes = 8
+)
+
+func (r record) extent() extent {
+	v := r.value()
+	return extent{le.Uint64(v), int(le.Uint32(v[8:]))}
+}
+
+func (c *Cache) plausible(e extent) bool { return e.length > 0 && e.length <= c.maxValue }
+
+// locateChunk writes a chunk's key to key.
+func (c *Cache) locateChunk(key *[chunkIDBytes]byte, id uint64) (*shard, hash) {
+	le.PutUint64(key[:], id)
+	return &c.table[id&uint64(c.shards-1)], c.indexHash(key[:])
+}
+
+// storeLarge stores the chunks of an item's value, and then its extent.
+func (c *Cache) storeLarge(it *item) error {
+	chunks := uint64((len(it.value) + c.chunkBytes - 1) / c.chunkBytes)
+	firstID := c.chunkIDs.Add(chunks) - chunks
+	var key [chunkIDBytes]byte
+	for id, rest := firstID, it.value; len(rest) > 0; id++ {
+		n := min(len(rest), c.chunkBytes)
+		s, h := c.locateChunk(&key, id)
+		if err := s.store(h, &item{key: key[:], value: rest[:n], flags: flagChunk, placement: it.placement}); err != nil {
+			return err
+		}
+		rest = rest[n:]
+	}
+	var e [extentBytes]byte
+	le.PutUint64(e[:], firstID)
+	le.PutUint32(e[8:], uint32(len(it.value)))
+	head := *it
+	head.value, head.flags = e[:], flagLarge
+	s, h := c.locate(it.key)
+	return s.store(h, &head)
+}
+
+// gather reports whether all chunks of key's extent are there, and copies them to dst unless that is nil.
+// If one is gone, it evicts the entry unless that has been replaced, and the caller looks the key up again.
+func (c *Cache) gather(dst, key []byte, e extent, use bool) bool {
+	var chunkKey [chunkIDBytes]byte
+	for id, done := e.firstID, 0; done < e.length; id++ {
+		n := min(e.length-done, c.chunkBytes)
+		s, h := c.locateChunk(&chunkKey, id)
+		r := s.acquire(h, chunkKey[:], flagChunk, use)
+		whole := r.b != nil && r.valueLen() == n
+		if whole && dst != nil {
+			copy(dst[done:], r.value())
+		}
+		s.mu.RUnlock()
+		if !whole {
+			c.evictLarge(key, e)
+			return false
+		}
+		done += n
+	}
+	return true
+}
+
+func (c *Cache) evictLarge(key []byte, e extent) {
+	s, h := c.locate(key)
+	s.mu.Lock()
+	if r, p := s.findToWrite(h, key, 0); r.is(flagLarge) && r.extent() == e {
+		s.remove(h, r, p)
+		s.evictions++
+		s.noteRemoval(r, Evicted)
+	}
+	s.unlock()
+}

@@ -1,0 +1,13 @@
+//go:build !linux
+
+package hot
+
+import "github.com/edsrzf/mmap-go"
+
+func mapAnonymous(size int) (mapping, error) {
+	mem, err := mmap.MapRegion(nil, size, mmap.RDWR, mmap.ANON, 0)
+	return mapping{mem: mem, unmap: unmapPortable}, err
+}
+
+func adviseHuge([]byte)   {}
+func collapseHuge([]byte) {}
