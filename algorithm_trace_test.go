@@ -1,0 +1,48 @@
+package readthrough_test
+
+import (
+	"math"
+	"testing"
+
+	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/traces"
+)
+
+// referenceRatios are the hit ratios of github.com/crowdriff/lru's defaults, at 1% and 10% of a trace's bytes.
+var referenceRatios = map[string][2]struct{ lru, twoQ float64 }{
+	"block-arc-p3":   {{0.48, 1.80}, {17.70, 27.49}},
+	"block-w106":     {{72.19, 72.35}, {84.82, 85.13}},
+	"db-oltp":        {{41.63, 45.26}, {66.52, 67.91}},
+	"kv-scarab-recs": {{34.71, 40.42}, {60.59, 62.37}},
+	"web-adaptsize":  {{24.61, 26.33}, {34.36, 38.21}},
+	"web-nasa":       {{51.40, 63.74}, {79.17, 82.70}},
+	"web-shop07":     {{39.15, 42.17}, {55.66, 57.85}},
+}
+
+func loadTrace(t *testing.T, name string) *traces.Trace {
+	t.Helper()
+	dir, err := traces.Dir(".")
+	if err != nil {
+		t.Skip(err)
+	}
+	trace, err := traces.Load(dir, name)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return trace
+}
+
+func TestHitRatiosOnTraces(t *testing.T) {
+	for _, name := range traces.Names() {
+		trace := loadTrace(t, name)
+		for i, percent := range []float64{1, 10} {
+			capacity, want := trace.Capacity(percent), referenceRatios[name][i]
+			lru := trace.Replay(traces.Through(readthrough.DefaultBasicLRU(capacity))).Hits
+			twoQ := trace.Replay(traces.Through(readthrough.DefaultTwoQ(capacity))).Hits
+			t.Logf("%s at %v%%: BasicLRU %.2f, TwoQ %.2f", name, percent, lru, twoQ)
+			if math.Abs(lru-want.lru) > 0.1 || math.Abs(twoQ-want.twoQ) > 0.1 {
+				t.Errorf("%s at %v%%: want BasicLRU %.2f and TwoQ %.2f", name, percent, want.lru, want.twoQ)
+			}
+		}
+	}
+}

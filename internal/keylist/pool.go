@@ -1,0 +1,31 @@
+package keylist
+
+import "math"
+
+// chunkLen is the number of items that a pool allocates at a time.
+const chunkLen = 512
+
+// A pool holds items under numbers from 1. It grows a chunk at a time, so it never copies
+// and never has more than one chunk to spare. Its owner keeps the list of free items.
+type pool[T any] struct {
+	chunks []*[chunkLen]T
+	last   uint32 // the highest number given out
+}
+
+func (p *pool[T]) at(i uint32) *T {
+	return &p.chunks[i/chunkLen][i%chunkLen]
+}
+
+// grow adds an item and returns its number.
+func (p *pool[T]) grow() uint32 {
+	p.last++
+	if int(p.last/chunkLen) == len(p.chunks) {
+		p.chunks = append(p.chunks, new([chunkLen]T))
+	}
+	return p.last
+}
+
+// canGrow reports whether n more items can be given numbers.
+func (p *pool[T]) canGrow(n int) bool {
+	return uint64(p.last)+uint64(n) <= math.MaxUint32
+}
