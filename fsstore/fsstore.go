@@ -32,7 +32,7 @@ const (
 	readChunk = 1 << 20
 )
 
-var errChanging = errors.New("the file keeps changing while it is read")
+var errChanging = errors.New("the file changed while it was read")
 
 // Options configure a [Store]. The zero value works.
 type Options struct {
@@ -116,7 +116,7 @@ func (s *Store) Load(ctx context.Context, req readthrough.Request) (readthrough.
 }
 
 // Stream opens the file that key names, whatever its size, for a caller that serves it past the cache.
-// The caller closes it. It is an error if the file system's files cannot seek.
+// The caller closes it. Reads fail once the file has changed. It is an error if the file system's files cannot seek.
 func (s *Store) Stream(ctx context.Context, key []byte) (io.ReadSeekCloser, Info, error) {
 	name := string(key)
 	if err := ctx.Err(); err != nil {
@@ -129,12 +129,34 @@ func (s *Store) Stream(ctx context.Context, key []byte) (io.ReadSeekCloser, Info
 	if err != nil {
 		return nil, Info{}, describe(name, err)
 	}
-	body, ok := f.(io.ReadSeekCloser)
+	seeker, ok := f.(io.Seeker)
 	if !ok {
 		f.Close()
 		return nil, Info{}, describe(name, fmt.Errorf("seek: %w", errors.ErrUnsupported))
 	}
-	return body, info, nil
+	return struct {
+		io.ReadCloser
+		io.Seeker
+	}{steadyFile{f, info}, seeker}, info, nil
+}
+
+// A steadyFile gives bytes only while the file is as it was when it was opened,
+// so that they are never part of one version and part of the next.
+type steadyFile struct {
+	fs.File
+	opened Info
+}
+
+func (f steadyFile) Read(p []byte) (int, error) {
+	n, readErr := f.File.Read(p)
+	now, err := f.Stat()
+	if err != nil {
+		return 0, err
+	}
+	if !f.opened.equal(Info{Size: now.Size(), ModTime: now.ModTime()}) {
+		return 0, errChanging
+	}
+	return n, readErr
 }
 
 // stat comes before every open, because opening a named pipe would wait for a writer.
@@ -158,27 +180,19 @@ func (s *Store) open(name string) (fs.File, Info, error) {
 	return f, info, nil
 }
 
-// read returns the file's contents, or errChanging if they may be half of one version and half of the next.
 func (s *Store) read(ctx context.Context, name string) (readthrough.Entry, error) {
 	began := time.Now()
-	f, before, err := s.open(name)
+	f, info, err := s.open(name)
 	if err != nil {
 		return readthrough.Entry{}, err
 	}
 	defer f.Close()
 
-	value, err := s.readAll(ctx, f, before.Size)
+	value, err := s.readAll(ctx, steadyFile{f, info}, info.Size)
 	if err != nil {
 		return readthrough.Entry{}, err
 	}
-	after, err := regular(f.Stat())
-	if err != nil {
-		return readthrough.Entry{}, err
-	}
-	if !after.equal(before) {
-		return readthrough.Entry{}, errChanging
-	}
-	return readthrough.Entry{Value: value, Metadata: before.metadata(began)}, nil
+	return readthrough.Entry{Value: value, Metadata: info.metadata(began)}, nil
 }
 
 // readAll takes size as a hint only: some FUSE file systems do not know it.

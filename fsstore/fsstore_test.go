@@ -156,8 +156,24 @@ func TestAFileThatChangesUnderAReadIsNeverServedTorn(t *testing.T) {
 	}
 
 	rewriteUntil = 1000
-	if got, err := s.Get(t.Context(), []byte("f")); err == nil || !strings.Contains(err.Error(), "keeps changing") {
+	if got, err := s.Get(t.Context(), []byte("f")); err == nil || !strings.Contains(err.Error(), "changed while") {
 		t.Errorf("changing all the time: %q, %v", got, err)
+	}
+}
+
+func TestAStreamFailsOnceItsFileChanges(t *testing.T) {
+	dir := t.TempDir()
+	write(t, filepath.Join(dir, "f"), "aaaa", lastYear)
+	body, _, err := openDir(t, dir, nil).Stream(t.Context(), []byte("f"))
+	must(t, err)
+	defer body.Close()
+	half := make([]byte, 2)
+	_, err = io.ReadFull(body, half)
+	must(t, err)
+
+	write(t, filepath.Join(dir, "f"), "bbbb", lastYear.Add(time.Hour))
+	if n, err := body.Read(half); n != 0 || err == nil {
+		t.Errorf("read %q, %v", half[:n], err)
 	}
 }
 

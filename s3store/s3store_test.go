@@ -207,6 +207,26 @@ func TestAnObjectOverTheLimitIsRefusedButStreams(t *testing.T) {
 	}
 }
 
+func TestAStreamFailsOnceItsObjectIsReplaced(t *testing.T) {
+	var version atomic.Int64
+	// gofakes3 ignores If-Match on a GET.
+	store, _ := start(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("ETag", fmt.Sprintf(`"%d"`, version.Load()))
+		http.ServeContent(w, r, "", time.Now(), strings.NewReader(fmt.Sprint("version ", version.Load())))
+	}), nil)
+	for _, offset := range []int64{0, 3} {
+		body, _, err := store.Stream(t.Context(), []byte("k"))
+		must(err)
+		defer body.Close()
+		version.Add(1)
+		_, err = body.Seek(offset, io.SeekStart)
+		must(err)
+		if got, err := io.ReadAll(body); err == nil {
+			t.Errorf("from %d: read %q under the old ETag", offset, got)
+		}
+	}
+}
+
 func TestAnEncodedObjectArrivesAsStored(t *testing.T) {
 	var zipped bytes.Buffer
 	zw := gzip.NewWriter(&zipped)
