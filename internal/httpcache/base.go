@@ -1,0 +1,98 @@
+package httpcache
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+)
+
+// ErrOutsideBase means that a key could name something outside the base URL's path.
+var ErrOutsideBase = errors.New("key leaves the base URL's path")
+
+// A Base is a URL under which keys name resources.
+type Base struct {
+	url  url.URL
+	path string // escaped, with no slash at the end
+}
+
+// ParseBase checks that text is an http or https URL with a host, and with no query or fragment.
+// Its errors never show a password.
+func ParseBase(text string) (*Base, error) {
+	u, err := url.Parse(text)
+	switch {
+	case err != nil && strings.Contains(text, "@"):
+		return nil, errors.New("not a valid URL")
+	case err != nil:
+		return nil, err
+	case u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "":
+		return nil, fmt.Errorf("%q does not start with http://HOST or https://HOST", u.Redacted())
+	case strings.ContainsAny(text, "?#"):
+		return nil, fmt.Errorf("%q has a query or a fragment", u.Redacted())
+	}
+	return &Base{url: *u, path: strings.TrimRight(u.EscapedPath(), "/")}, nil
+}
+
+// String returns the base with a slash at the end, and without its user.
+func (b *Base) String() string { return b.url.Scheme + "://" + b.url.Host + b.path + "/" }
+
+// HasUser reports whether the base has a user name or a password.
+func (b *Base) HasUser() bool { return b.url.User != nil }
+
+// URL returns the URL that key names. A key is a path and an optional query, with or without its first slash.
+// Its escapes stay as they are, and bytes that a URL cannot hold are escaped.
+func (b *Base) URL(key string) (*url.URL, error) {
+	path, query, hasQuery := strings.Cut(strings.TrimPrefix(key, "/"), "?")
+	path = escape(path, pathPunctuation)
+	if b.path != "" && climbs(path) {
+		return nil, ErrOutsideBase
+	}
+	u := b.url
+	u.RawPath = b.path + "/" + path
+	u.Path, _ = url.PathUnescape(u.RawPath) // escape leaves no bad escape
+	u.RawQuery, u.ForceQuery = escape(query, queryPunctuation), hasQuery
+	return &u, nil
+}
+
+// EscapeTarget escapes the bytes of a path and query that no client could send as they are.
+func EscapeTarget(target string) string { return escape(target, queryPunctuation) }
+
+const (
+	// pathPunctuation is what net/url sends unchanged in a path. With any other byte there,
+	// it would escape the whole path afresh, and turn %2F into a slash.
+	pathPunctuation  = "-._~!$&'()*+,;=:@[]/"
+	queryPunctuation = pathPunctuation + "?%\"<>\\^`{|}"
+)
+
+// escape percent-encodes every byte of s but letters, digits, escapes and the given punctuation.
+func escape(s, punctuation string) string {
+	var out strings.Builder
+	out.Grow(len(s))
+	for i, c := range []byte(s) {
+		switch {
+		case 'a' <= c && c <= 'z', 'A' <= c && c <= 'Z', '0' <= c && c <= '9',
+			strings.IndexByte(punctuation, c) >= 0,
+			c == '%' && i+2 < len(s) && isHex(s[i+1]) && isHex(s[i+2]):
+			out.WriteByte(c)
+		default:
+			fmt.Fprintf(&out, "%%%02X", c)
+		}
+	}
+	return out.String()
+}
+
+func isHex(c byte) bool { return strings.IndexByte("0123456789abcdefABCDEF", c) >= 0 }
+
+// climbs reports whether some server could find a ".." segment in path. Servers differ: they decode before
+// they split, or twice, take a backslash for a slash, or drop what follows a semicolon.
+func climbs(path string) bool {
+	path = strings.ReplaceAll(strings.ToLower(path), "%25", "%")
+	for segment := range strings.SplitSeq(separators.Replace(path), "/") {
+		if name, _, _ := strings.Cut(segment, ";"); name == ".." {
+			return true
+		}
+	}
+	return false
+}
+
+var separators = strings.NewReplacer("%2e", ".", "%2f", "/", "%5c", "/", "%3b", ";", "%00", ";")

@@ -1,0 +1,116 @@
+// Package server is an HTTP/1 server with its timeouts and limits on.
+package server
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"time"
+)
+
+const (
+	maxHeaderBytes = 64 << 10
+	idleTimeout    = 2 * time.Minute
+)
+
+// A Server drops a client that takes longer than a timeout to send a request's header, or that stalls for that
+// long in either body. A transfer that keeps moving may take any time.
+type Server struct {
+	http    http.Server
+	timeout time.Duration
+}
+
+// New returns a Server for handler.
+func New(handler http.Handler, timeout time.Duration, log *slog.Logger) *Server {
+	s := &Server{timeout: timeout}
+	s.http = http.Server{
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.ContentLength != 0 {
+				r = r.WithContext(r.Context()) // net/http goes by its own request's Body to see what was left unread
+				r.Body = &requestBody{ReadCloser: r.Body, controller: http.NewResponseController(w), timeout: timeout}
+			}
+			handler.ServeHTTP(w, r)
+		}),
+		ReadTimeout:    timeout,
+		IdleTimeout:    idleTimeout,
+		MaxHeaderBytes: maxHeaderBytes,
+		ErrorLog:       slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+	}
+	return s
+}
+
+// Serve serves l until Drain is called, and then returns nil.
+func (s *Server) Serve(l net.Listener) error {
+	if err := s.http.Serve(listener{l, s.timeout}); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}
+
+// Drain stops listening and waits for the requests in progress. If ctx ends first, it cuts them off
+// and returns ctx's error.
+func (s *Server) Drain(ctx context.Context) error {
+	defer s.http.Close()
+	return s.http.Shutdown(ctx)
+}
+
+// A requestBody moves the connection's read deadline on with each read.
+type requestBody struct {
+	io.ReadCloser
+	controller *http.ResponseController
+	timeout    time.Duration
+	ended      bool // from then on net/http reads the connection, and a deadline would cancel the request
+}
+
+func (b *requestBody) Read(p []byte) (int, error) {
+	if !b.ended {
+		_ = b.controller.SetReadDeadline(time.Now().Add(b.timeout)) // on a closed connection the read fails too
+	}
+	n, err := b.ReadCloser.Read(p)
+	b.ended = err != nil
+	return n, err
+}
+
+type listener struct {
+	net.Listener
+	timeout time.Duration
+}
+
+func (l listener) Accept() (net.Conn, error) {
+	c, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return &conn{Conn: c, timeout: l.timeout}, nil
+}
+
+// A conn fails a write that has made no progress in a whole timeout.
+type conn struct {
+	net.Conn
+	timeout time.Duration
+}
+
+func (c *conn) Write(p []byte) (written int, err error) {
+	for {
+		if err := c.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {
+			return written, err
+		}
+		n, err := c.Conn.Write(p[written:])
+		written += n
+		if n == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return written, err
+		}
+	}
+}
+
+// CloseWrite lets net/http see a refusal through to a client that is still sending.
+func (c *conn) CloseWrite() error {
+	if tcp, ok := c.Conn.(*net.TCPConn); ok {
+		return tcp.CloseWrite()
+	}
+	return nil
+}
