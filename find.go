@@ -1,0 +1,145 @@
+package readthrough
+
+import (
+	"errors"
+	"hash/maphash"
+	"sync"
+	"sync/atomic"
+
+	"github.com/readthrough/readthrough/hot"
+	"github.com/readthrough/readthrough/internal/warm"
+)
+
+// held is an entry in a tier, less its value.
+type held struct {
+	stamp
+	source   Source // 0 if there is none
+	valueLen int
+	metadata []byte
+}
+
+// A findMode says what find does beyond copying the value.
+type findMode uint8
+
+const (
+	promote findMode = 1 << iota // copy an entry of the warm tier to the hot one
+	withMetadata
+	withoutValue
+)
+
+// find looks for key in the hot tier and then in the warm one. It sets h, and returns dst with the value appended.
+// A tier copies only into room that it is given, so it is asked again if the room was too small.
+func (c *Cache) find(h *held, dst, key []byte, grow growFunc, mode findMode) []byte {
+	var buf [maxStampSize]byte
+	for meta := buf[:]; ; {
+		room := dst[len(dst):cap(dst)]
+		valueLen, metaLen, ok := c.hot.Read(key, room, meta)
+		switch {
+		case !ok:
+			return c.findWarm(h, dst, key, grow, mode)
+		case mode&withMetadata != 0 && metaLen > len(meta):
+			meta = make([]byte, metaLen)
+			fallthrough
+		case mode&withoutValue == 0 && valueLen > len(room):
+			dst = makeRoom(dst, valueLen, grow)
+		default:
+			h.set(FromHot, valueLen, meta[:min(metaLen, len(meta))], mode)
+			return dst[:len(dst)+min(valueLen, len(room))]
+		}
+	}
+}
+
+func (c *Cache) findWarm(h *held, dst, key []byte, grow growFunc, mode findMode) []byte {
+	g := c.guards.of(key)
+	version := g.version.Load()
+	var buf [256]byte
+	for meta := buf[:]; ; {
+		room := dst[len(dst):cap(dst)]
+		valueLen, metaLen, err := c.warm.Read(key, room, meta)
+		switch {
+		case err != nil:
+			if !errors.Is(err, warm.ErrMiss) {
+				c.forgetDamaged(key)
+			}
+			*h = held{}
+			return dst
+		case mode&withoutValue == 0 && metaLen > len(meta):
+			meta = make([]byte, metaLen)
+			fallthrough
+		case mode&withoutValue == 0 && valueLen > len(room):
+			dst = makeRoom(dst, valueLen, grow)
+		default:
+			if mode&promote != 0 {
+				c.promote(g, version, key, room[:valueLen], meta[:metaLen])
+			}
+			h.set(FromWarm, valueLen, meta[:min(metaLen, len(meta))], mode)
+			return dst[:len(dst)+min(valueLen, len(room))]
+		}
+	}
+}
+
+func (h *held) set(source Source, valueLen int, meta []byte, mode findMode) {
+	h.source, h.valueLen, h.metadata = source, valueLen, nil
+	if metadata := h.parse(meta); mode&withMetadata != 0 && len(metadata) > 0 {
+		h.metadata = make([]byte, len(metadata))
+		copy(h.metadata, metadata)
+	}
+}
+
+// promote copies an entry to the hot tier, unless key may have changed since its guard had the given version.
+// Without that check, a reader could take v1 from the warm tier, a Delete could run from start to end,
+// and the reader would then put v1 in the hot tier for all to see.
+func (c *Cache) promote(g *guard, version uint32, key, value, meta []byte) {
+	if c.guards.beforePromote != nil {
+		c.guards.beforePromote()
+	}
+	if g.mu.TryLock() {
+		if g.version.Load() == version {
+			_ = c.hot.SetEntry(key, hot.Entry{Value: value, Meta: meta}) // one that is too large stays where it is
+		}
+		g.mu.Unlock()
+	}
+}
+
+// forgetDamaged removes what is left of an entry whose record the warm tier has dropped.
+func (c *Cache) forgetDamaged(key []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.closed.Load() && !c.warm.Has(key) {
+		c.remove(key, Damaged)
+	}
+}
+
+// A guard is held while its keys change in the tiers, and gets a new version afterwards.
+type guard struct {
+	mu      sync.Mutex
+	version atomic.Uint32
+}
+
+func (g *guard) lock() { g.mu.Lock() }
+
+func (g *guard) unlock() {
+	g.version.Add(1)
+	g.mu.Unlock()
+}
+
+type guards struct {
+	seed          maphash.Seed
+	beforePromote func()
+	all           [1024]guard
+}
+
+func (gs *guards) of(key []byte) *guard {
+	return &gs.all[maphash.Bytes(gs.seed, key)%uint64(len(gs.all))]
+}
+
+// withAll runs f as a change to every key.
+func (gs *guards) withAll(f func()) {
+	for i := range gs.all {
+		gs.all[i].lock()
+	}
+	f()
+	for i := range gs.all {
+		gs.all[i].unlock()
+	}
+}

@@ -1,0 +1,121 @@
+package warm
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+)
+
+const (
+	maxMoveBlocks = 64      // what the cleaner may copy for one commit
+	maxCleanCost  = 1 << 20 // a block that costs more to clean lies at the edge of a large value, and wastes little of it
+	cleanerWindow = 8192    // the slots among which it picks
+)
+
+// diskBound returns the size that a directory stays under.
+func diskBound(capacity int64) int64 { return capacity + capacity/2 + 32<<20 }
+
+// blockLimit returns how many blocks a file may hold between commits. The rest of diskBound is for the commit
+// under way, whose dropped pages are not free until it ends, and for bbolt's own pages and its growth step.
+func blockLimit(capacity int64) int { return int((capacity + capacity*2/5 + 4<<20) / blockSpan) }
+
+// excess returns by how many blocks the file would pass its limit if all were committed.
+func (l *log) excess() int { return len(l.blocks.slots) - blockLimit(l.cfg.Capacity) }
+
+// A victim is a block worth cleaning.
+type victim struct {
+	slot uint32
+	id   blockID
+	gain float32 // dead bytes for each byte copied
+}
+
+// clean moves the survivors out of the emptiest blocks, until the log is within its limit or one commit's worth
+// has been moved. It reports whether it freed any block. Only the writer calls it, without mu.
+func (l *log) clean() (freed bool, err error) {
+	var victims []victim
+	var scratch []byte
+	for looked := uint32(0); ; {
+		l.mu.Lock()
+		done := l.excess() <= 0 || len(l.streams[moves].queue) >= maxMoveBlocks
+		for !done && len(victims) == 0 && looked < l.blocks.len {
+			victims = l.nextVictims()
+			looked += cleanerWindow
+		}
+		l.mu.Unlock()
+		if done || len(victims) == 0 {
+			return freed, nil
+		}
+		if err := l.evacuate(victims[0], &scratch); err != nil {
+			return freed, err
+		}
+		victims, freed = victims[1:], true
+	}
+}
+
+// nextVictims returns the best blocks to clean in the next window of the table, the very best first.
+func (l *log) nextVictims() []victim {
+	var victims []victim
+	best := float32(0)
+	for range min(l.blocks.len, cleanerWindow) {
+		l.cursor = (l.cursor + 1) % l.blocks.len
+		b := l.blocks.at(l.cursor)
+		if id := b.blockID(); id != 0 && id.holdsRecords() && !b.open && b.cost <= maxCleanCost {
+			// Those far behind the best are left out, so that the sort is short.
+			if gain := float32(blockRoom-b.live) / float32(b.cost); gain >= max(1.0/16, min(best, 1)/4) {
+				victims, best = append(victims, victim{l.cursor, id, gain}), max(best, gain)
+			}
+		}
+	}
+	slices.SortFunc(victims, func(a, b victim) int { return cmp.Compare(b.gain, a.gain) })
+	return victims
+}
+
+// evacuate moves every live record that touches v, which drops it. mu is not held.
+func (l *log) evacuate(v victim, scratch *[]byte) error {
+	h, err := l.readHead(v.slot, v.id)
+	if err != nil {
+		return ignoreMoved(err)
+	}
+	var all []ref
+	err = h.walk(func(e entry, p place) {
+		p.hash, p.slot = l.cfg.hash(e.key()), v.slot
+		all = append(all, ref{p, v.id})
+	})
+	if err != nil {
+		return err
+	}
+
+	l.mu.Lock()
+	live := slices.DeleteFunc(all, func(r ref) bool { return !l.holds(r) })
+	if r := l.lookup(l.blocks.at(v.slot).carried); r.id < v.id && v.id <= r.id+blockID(r.spilled()) {
+		live = slices.Insert(live, 0, r)
+	}
+	l.mu.Unlock()
+
+	// Read them all first, so that no wait for the disk happens under the lock.
+	size := 0
+	for _, r := range live {
+		size += int(r.size())
+	}
+	*scratch = slices.Grow((*scratch)[:0], size)
+	records := make([]Record, len(live))
+	buf := (*scratch)[:size]
+	for i, r := range live {
+		if records[i], err = l.readRecord(r, buf); ignoreMoved(err) != nil {
+			return err
+		}
+		buf = buf[r.size():]
+	}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for i, r := range live {
+		if l.holds(r) {
+			l.put(moves, r.hash, &records[i])
+		}
+	}
+	if l.blocks.at(v.slot).blockID() == v.id {
+		return fmt.Errorf("%w: block %#x lacks records that it should hold", ErrDamaged, v.id)
+	}
+	return nil
+}

@@ -1,0 +1,153 @@
+package warm
+
+import "slices"
+
+// A found is a live record, as Open found it.
+type found struct {
+	place
+	orderHash uint32
+	uses      uint8
+}
+
+// content is what Open found in a file. It refers to mapped memory, and is good until the first commit.
+type content struct {
+	records   []found // the least useful first
+	heads     []head  // by slot
+	oversized bool    // the file was made for a larger capacity, and should shrink
+}
+
+func (c *content) entry(r found) entry { return entry(c.heads[r.slot][r.entryOff:][:r.entryLen]) }
+
+// load fills a new log from a checked file. It reads no values. Nobody else has the log yet, so mu is not needed.
+func (l *log) load(file *layout) (*content, error) {
+	for k := range l.streams {
+		l.streams[k].serial = file.state.serial
+	}
+	c := &content{}
+	var dead []death
+	var saved []head
+	for _, b := range file.blocks {
+		l.list(b.id, l.blocks.add(b.id, b.offset))
+		c.heads = append(c.heads, b.head)
+		switch b.id.kind() {
+		case deaths:
+			dead = appendDeaths(dead, b.head)
+		case order:
+			saved = append(saved, b.head)
+		}
+	}
+	slices.Sort(dead)
+
+	unwanted, err := l.findLive(c, file, dead)
+	if err != nil {
+		return nil, err
+	}
+	for slot := range l.blocks.len {
+		l.dropIfEmpty(slot)
+	}
+	for _, p := range unwanted {
+		l.kill(p)
+	}
+	c.records = arrange(c.records, saved)
+	trimmed := l.trim(c)
+	l.buildIndex(c)
+	c.oversized = l.cfg.Capacity < file.state.capacity &&
+		(trimmed || file.end > int64(blockLimit(l.cfg.Capacity))*blockSpan)
+	return c, nil
+}
+
+// findLive counts the records that are whole and have no death into their blocks. It lists in c
+// those that the caller keeps, and returns the others. Both the blocks and dead are in order.
+func (l *log) findLive(c *content, file *layout, dead []death) (unwanted []place, err error) {
+	c.records = make([]found, 0, estimateEntries(file))
+	for i, stored := range file.blocks {
+		if !stored.id.holdsRecords() {
+			break
+		}
+		slot := uint32(i)
+		err := stored.head.walk(func(e entry, p place) {
+			d := makeDeath(stored.id, p.entryOff)
+			for len(dead) > 0 && dead[0] < d {
+				dead = dead[1:]
+			}
+			if len(dead) > 0 && dead[0] == d {
+				l.blocks.at(slot).dead++
+				l.dead++
+				return
+			}
+			if !isWhole(p, stored.id, file.blocks[i+1:]) {
+				return
+			}
+			p.hash, p.slot = l.cfg.hash(e.key()), slot
+			l.pieces(p, func(at uint32, bytes int) {
+				l.blocks.at(at).hold(bytes, p.size())
+				if at != slot {
+					l.blocks.at(at).carried = p.hash
+				}
+			})
+			if !l.cfg.Keep(e.meta(), e.valueLen(), file.state.clock) {
+				unwanted = append(unwanted, p)
+				return
+			}
+			l.noteExpiry(slot, l.cfg.Expires(e.meta()))
+			c.records = append(c.records, found{place: p, orderHash: orderHash(e.key())})
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return unwanted, nil
+}
+
+// estimateEntries guesses at the number of entries from the first of each block.
+func estimateEntries(file *layout) (n int) {
+	for _, b := range file.blocks {
+		if e, ok := parseEntry(b.head[blockHead:]); ok && b.id.holdsRecords() {
+			n += len(b.head) / len(e)
+		}
+	}
+	return n
+}
+
+// isWhole reports whether the blocks after id have the rest of p's value.
+// A large value takes several commits, and the process may have ended between them.
+func isWhole(p place, id blockID, after []storedBlock) bool {
+	for i, rest := 0, int(p.valueLen)-int(p.firstLen); rest > 0; i, rest = i+1, rest-blockRoom {
+		if id++; i == len(after) || after[i].id != id || after[i].head.carry() != min(rest, blockRoom) {
+			return false
+		}
+	}
+	return true
+}
+
+// trim kills the least useful records until the rest fit the capacity, and reports whether there were any.
+func (l *log) trim(c *content) bool {
+	keep := len(c.records)
+	for room := l.cfg.Capacity; keep > 0 && c.records[keep-1].charge() <= room; keep-- {
+		room -= c.records[keep-1].charge()
+	}
+	for _, r := range c.records[:keep] {
+		l.kill(r.place)
+	}
+	c.records = c.records[keep:]
+	return keep > 0
+}
+
+func (l *log) buildIndex(c *content) {
+	var counts [len(l.index)]int
+	for _, r := range c.records {
+		counts[r.hash>>(64-shardBits)]++
+	}
+	for i, n := range counts {
+		if n > 0 {
+			l.index[i].resize(n)
+		}
+	}
+	collided := false
+	for _, r := range c.records {
+		collided = l.kill(l.index.shard(r.hash).set(r.place)) || collided
+	}
+	if collided {
+		c.records = slices.DeleteFunc(c.records, func(r found) bool { return l.lookup(r.hash).place != r.place })
+	}
+}

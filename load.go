@@ -1,0 +1,224 @@
+package readthrough
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"time"
+)
+
+// A load is one call of the Store, for one flight or a batch of them.
+type load struct {
+	ctx        context.Context
+	cancel     context.CancelCauseFunc
+	stopTimer  context.CancelFunc
+	flights    []*flight
+	batch      bool
+	background bool
+	parent     *load // the load whose Store started this one
+
+	// These are guarded by flights.mu.
+	waits   map[*load]int // the loads that this one's Store is waiting for
+	hurry   chan struct{} // closed once the load needs no slot
+	hurried bool
+}
+
+// loadKey is the key under which a load's context holds the load.
+type loadKey struct{ c *Cache }
+
+// newLoad registers a load, which the caller must then run. ctx has no deadline, and flights.mu is held.
+func (c *Cache) newLoad(ctx context.Context, parent *load) *load {
+	l := &load{parent: parent, hurry: make(chan struct{})}
+	ctx, l.cancel = context.WithCancelCause(context.WithValue(ctx, loadKey{c}, l))
+	l.ctx, l.stopTimer = context.WithTimeout(ctx, c.opts.LoadTimeout)
+	if parent != nil {
+		l.skipSlot()
+	}
+	c.flights.running[l] = struct{}{}
+	return l
+}
+
+func (l *load) add(key []byte) *flight {
+	f := &flight{key: string(key), load: l, landed: make(chan *outcome, 1)}
+	l.flights = append(l.flights, f)
+	return f
+}
+
+// parentLoad returns the running load whose Store is reading with ctx, if there is one.
+func (c *Cache) parentLoad(ctx context.Context) *load {
+	if l, ok := ctx.Value(loadKey{c}).(*load); ok && l.ctx.Err() == nil {
+		return l
+	}
+	return nil
+}
+
+// skipSlot lets l run with every slot taken. A load that holds one is waiting for it, and all the others may be too.
+func (l *load) skipSlot() {
+	if !l.hurried {
+		l.hurried = true
+		close(l.hurry)
+	}
+}
+
+func (l *load) waitFor(other *load) {
+	if l.waits == nil {
+		l.waits = map[*load]int{}
+	}
+	l.waits[other]++
+	other.skipSlot()
+}
+
+func (l *load) stopWaitingFor(other *load) {
+	if l.waits[other]--; l.waits[other] == 0 {
+		delete(l.waits, other)
+	}
+}
+
+// waitsFor reports whether l is other, or cannot end before it.
+func (l *load) waitsFor(other *load) bool {
+	if other == nil {
+		return false
+	}
+	seen := map[*load]bool{l: true}
+	for todo := []*load{l}; len(todo) > 0; todo = todo[1:] {
+		for next := range todo[0].waits {
+			if !seen[next] {
+				seen[next], todo = true, append(todo, next)
+			}
+		}
+	}
+	return seen[other]
+}
+
+// isLoading reports whether l, or a load that led to it, is for key alone. Such a flight may no longer be current.
+func (l *load) isLoading(key []byte) bool {
+	for ; l != nil; l = l.parent {
+		if len(l.flights) == 1 && l.flights[0].key == string(key) {
+			return true
+		}
+	}
+	return false
+}
+
+// run is a load's goroutine. However it ends, each of the load's flights has an outcome.
+func (c *Cache) run(l *load) {
+	err := errors.New("the Store ended its goroutine without returning")
+	hasSlot := false
+	defer func() {
+		if r := recover(); r != nil {
+			err = panicError(r)
+			c.opts.Logger.Error("readthrough: the Store panicked", "cause", err, "stack", string(debug.Stack()))
+		}
+		for _, f := range l.flights {
+			c.settle(f, Response{}, err)
+		}
+		// The slot is held until the values are queued, so that a slow disk slows the loads down.
+		if hasSlot {
+			<-c.flights.slots
+		}
+		c.flights.finish(l)
+	}()
+
+	var missing []*flight
+	for _, f := range l.flights {
+		if !c.recheck(f) {
+			missing = append(missing, f)
+		}
+	}
+	if len(missing) == 0 {
+		return
+	}
+	select {
+	case c.flights.slots <- struct{}{}:
+		hasSlot = true
+	case <-l.hurry:
+	case <-l.ctx.Done():
+	}
+	if cause := context.Cause(l.ctx); cause != nil {
+		err = cause
+		return
+	}
+	c.counters.loads.Add(int64(len(missing)))
+	err = c.callStore(l, missing)
+}
+
+func panicError(r any) error {
+	if err, ok := r.(error); ok {
+		return fmt.Errorf("panic: %w", err)
+	}
+	return fmt.Errorf("panic: %v", r)
+}
+
+// recheck looks in the tiers again, and ends f if they now have its answer. Between a read's miss and the start
+// of its flight, another flight may have run from start to end.
+func (c *Cache) recheck(f *flight) bool {
+	var h held
+	value := c.find(&h, []byte{}, []byte(f.key), nil, withMetadata)
+	state := c.state(&h.stamp)
+	if h.source == 0 || state > stale || state == stale && f.load.background {
+		f.old, f.oldVal = h, value
+		return false
+	}
+	if f.claimed.CompareAndSwap(false, true) {
+		o := &outcome{held: h, state: state, value: value}
+		if h.notFound {
+			o.err = ErrNotFound
+		}
+		c.flights.end(f)
+		f.landed <- o
+	}
+	return true
+}
+
+// callStore makes the call and settles the flights that it answers. It returns the error for any others.
+func (c *Cache) callStore(l *load, flights []*flight) error {
+	reqs := make([]Request, len(flights))
+	for i, f := range flights {
+		reqs[i].Key = []byte(f.key)
+		if f.isRefresh() {
+			reqs[i].Refresh, reqs[i].Metadata = true, bytes.Clone(f.old.metadata)
+			c.counters.refreshes.Add(1)
+		}
+	}
+	if l.batch {
+		defer c.counters.timeLoad(time.Now())
+		err := c.store.(BatchLoader).LoadMany(l.ctx, reqs, func(i int, resp Response, err error) {
+			if i >= 0 && i < len(flights) {
+				c.settle(flights[i], resp, err)
+			}
+		})
+		if errors.Is(err, ErrNotFound) {
+			// Of a whole batch it could mean anything, and absence would be cached.
+			return errors.New("LoadMany failed: " + err.Error())
+		}
+		return err // if nil, a Response with no value
+	}
+	resp, err := c.loadOne(l.ctx, reqs[0])
+	c.settle(flights[0], resp, err)
+	return nil
+}
+
+func (c *Cache) loadOne(ctx context.Context, req Request) (resp Response, err error) {
+	defer c.counters.timeLoad(time.Now())
+	if loader, ok := c.store.(Loader); ok {
+		return loader.Load(ctx, req)
+	}
+	resp.Value, err = c.store.Get(ctx, req.Key)
+	return resp, err
+}
+
+func (fs *flights) finish(l *load) {
+	l.stopTimer()
+	l.cancel(nil)
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	delete(fs.running, l)
+	if l.background {
+		fs.refreshes--
+	}
+	if fs.drained != nil && len(fs.running) == 0 {
+		close(fs.drained)
+	}
+}

@@ -1,0 +1,118 @@
+package readthrough
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/readthrough/readthrough/internal/warm"
+)
+
+// Options configure a Cache. The zero value works, and no field may be negative.
+type Options struct {
+	// HotBytes is the size of the tier in memory, up to 64 GiB. The default is 64 MiB.
+	// A value over a sixteenth of it is served from disk.
+	HotBytes int64
+
+	// WarmBytes is the capacity of the tier on disk, under [DefaultTwoQ]: up to 16 TiB, or 1 GiB on 32 bits.
+	// The default is 1 GiB. An entry takes its key, value and metadata and 32 bytes, and 8 more for each
+	// lifetime that it has. The directory stays under 1.5 × the capacity + 32 MiB.
+	WarmBytes int64
+
+	// Algorithm takes the place of WarmBytes, and brings its own capacity. Open empties it.
+	Algorithm Algorithm
+
+	// MaxValueBytes is the largest value that is cached. A larger one from the Store is served all the same.
+	// The default is 64 MiB. It is lowered to a quarter of the capacity, and to 1 GiB.
+	MaxValueBytes int64
+
+	// TTL is how long a value is fresh. The default is for ever.
+	// A lifetime is fixed when an entry is stored, so a new setting applies to new entries.
+	TTL time.Duration
+
+	// TTLJitter shortens each TTL by a random part of it, up to this fraction, which is less than 1.
+	// Entries that were loaded together then do not expire together.
+	TTLJitter float64
+
+	// StaleWhileRevalidate is how long after its TTL a value is still returned at once, while a refresh runs behind it.
+	StaleWhileRevalidate time.Duration
+
+	// StaleIfError is how long after its TTL a value is returned, with a nil error, when the Store fails or times out.
+	StaleIfError time.Duration
+
+	// NotFoundTTL is how long a Store's [ErrNotFound] is cached. By default it is not.
+	NotFoundTTL time.Duration
+
+	// LoadTimeout bounds a load, with its wait for one of the MaxLoads. The default is a minute.
+	LoadTimeout time.Duration
+
+	// MaxLoads bounds the calls of the Store that run at once. The default is 256.
+	// A load that a Store starts by reading the cache with its own context does not count.
+	MaxLoads int
+
+	// LockTimeout is how long Open waits for a directory that is in use. By default it returns [ErrLocked] at once.
+	LockTimeout time.Duration
+
+	// AsyncInvalidation lets Set, SetEntry, Delete, DeletePrefix and Empty return before the disk confirms, which saves
+	// each a commit. They still take effect at once, but until the next Sync a crash may undo them.
+	AsyncInvalidation bool
+
+	// OnRemove is told of each entry that leaves the cache, but not of one that is replaced. It runs on a goroutine
+	// of its own, may keep the key, and may call any method but Close. When it falls 4 MiB of keys behind,
+	// calls are dropped and counted in [Stats.DroppedRemovals].
+	OnRemove func(key []byte, reason RemoveReason)
+
+	// Logger is told of damage, a sick disk and panics. The default is [slog.Default].
+	Logger *slog.Logger
+}
+
+// resolve checks o and returns a copy with the defaults filled in.
+func (o *Options) resolve() (Options, error) {
+	var r Options
+	if o != nil {
+		r = *o
+	}
+	err := errors.Join(
+		notNegative("HotBytes", r.HotBytes),
+		notNegative("WarmBytes", r.WarmBytes),
+		notNegative("MaxValueBytes", r.MaxValueBytes),
+		notNegative("TTL", r.TTL),
+		notNegative("StaleWhileRevalidate", r.StaleWhileRevalidate),
+		notNegative("StaleIfError", r.StaleIfError),
+		notNegative("NotFoundTTL", r.NotFoundTTL),
+		notNegative("LoadTimeout", r.LoadTimeout),
+		notNegative("MaxLoads", r.MaxLoads),
+		notNegative("LockTimeout", r.LockTimeout),
+	)
+	switch {
+	case err != nil:
+		return r, err
+	case !(r.TTLJitter >= 0 && r.TTLJitter < 1):
+		return r, fmt.Errorf("readthrough: Options.TTLJitter is %v, and must be from 0 to less than 1", r.TTLJitter)
+	case r.Algorithm != nil && r.WarmBytes != 0:
+		return r, errors.New("readthrough: Options.WarmBytes and Options.Algorithm are both set, and each gives the capacity")
+	case r.WarmBytes > warm.MaxCapacity:
+		return r, fmt.Errorf("readthrough: Options.WarmBytes is %d, over the limit of %d", r.WarmBytes, int64(warm.MaxCapacity))
+	case r.Algorithm == nil:
+		r.Algorithm = DefaultTwoQ(cmp.Or(r.WarmBytes, 1<<30))
+	}
+	if r.WarmBytes = r.Algorithm.Cap(); r.WarmBytes <= 0 || r.WarmBytes > warm.MaxCapacity {
+		return r, fmt.Errorf("readthrough: Options.Algorithm has a capacity of %d, not from 1 to %d", r.WarmBytes, int64(warm.MaxCapacity))
+	}
+	r.HotBytes = cmp.Or(r.HotBytes, 64<<20)
+	r.MaxValueBytes = min(cmp.Or(r.MaxValueBytes, 64<<20), r.WarmBytes/4, warm.MaxValueBytes)
+	r.TTL = cmp.Or(r.TTL, Forever)
+	r.LoadTimeout = cmp.Or(r.LoadTimeout, time.Minute)
+	r.MaxLoads = cmp.Or(r.MaxLoads, 256)
+	r.Logger = cmp.Or(r.Logger, slog.Default())
+	return r, nil
+}
+
+func notNegative[T ~int | ~int64](name string, value T) error {
+	if value < 0 {
+		return fmt.Errorf("readthrough: Options.%s is %v, and must not be negative", name, value)
+	}
+	return nil
+}
