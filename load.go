@@ -108,8 +108,8 @@ func (c *Cache) run(l *load) {
 	hasSlot := false
 	defer func() {
 		if r := recover(); r != nil {
-			err = panicError(r)
-			c.opts.Logger.Error("readthrough: the Store panicked", "cause", err, "stack", string(debug.Stack()))
+			err = fmt.Errorf("the Store panicked: %v", r)
+			c.opts.Logger.Error("readthrough: the Store panicked", "cause", r, "stack", string(debug.Stack()))
 		}
 		for _, f := range l.flights {
 			c.settle(f, Response{}, err)
@@ -144,13 +144,6 @@ func (c *Cache) run(l *load) {
 	err = c.callStore(l, missing)
 }
 
-func panicError(r any) error {
-	if err, ok := r.(error); ok {
-		return fmt.Errorf("panic: %w", err)
-	}
-	return fmt.Errorf("panic: %v", r)
-}
-
 // recheck looks in the tiers again, and ends f if they now have its answer. Between a read's miss and the start
 // of its flight, another flight may have run from start to end.
 func (c *Cache) recheck(f *flight) bool {
@@ -172,7 +165,8 @@ func (c *Cache) recheck(f *flight) bool {
 	return true
 }
 
-// callStore makes the call and settles the flights that it answers. It returns the error for any others.
+// callStore makes the call and settles the flights that it answers. It returns the error for any others:
+// nil leaves them with no value.
 func (c *Cache) callStore(l *load, flights []*flight) error {
 	reqs := make([]Request, len(flights))
 	for i, f := range flights {
@@ -184,16 +178,11 @@ func (c *Cache) callStore(l *load, flights []*flight) error {
 	}
 	if l.batch {
 		defer c.counters.timeLoad(time.Now())
-		err := c.store.(BatchLoader).LoadMany(l.ctx, reqs, func(i int, resp Response, err error) {
+		return c.store.(BatchLoader).LoadMany(l.ctx, reqs, func(i int, resp Response, err error) {
 			if i >= 0 && i < len(flights) {
 				c.settle(flights[i], resp, err)
 			}
 		})
-		if errors.Is(err, ErrNotFound) {
-			// Of a whole batch it could mean anything, and absence would be cached.
-			return errors.New("LoadMany failed: " + err.Error())
-		}
-		return err // if nil, a Response with no value
 	}
 	resp, err := c.loadOne(l.ctx, reqs[0])
 	c.settle(flights[0], resp, err)

@@ -92,7 +92,7 @@ func (q *removals) deliver() {
 	finished := false
 	defer func() {
 		if r := recover(); r != nil {
-			q.logger.Error("readthrough: OnRemove panicked", "cause", panicError(r), "stack", string(debug.Stack()))
+			q.logger.Error("readthrough: OnRemove panicked", "cause", r, "stack", string(debug.Stack()))
 		}
 		if finished {
 			close(q.done)

@@ -35,8 +35,8 @@ type BatchLoader interface {
 	Store
 
 	// LoadMany calls answer for each reqs[i], in any order and from any goroutine, with what [Loader.Load]
-	// would return. A key left unanswered when LoadMany returns gets its error, or else [ErrNoValue]:
-	// absence has to be said, with [ErrNotFound].
+	// would return. A key left unanswered when LoadMany returns gets its error, or else [ErrNoValue].
+	// So absence has to be said: return [ErrNotFound] to say it of all the rest.
 	LoadMany(ctx context.Context, reqs []Request, answer func(i int, resp Response, err error)) error
 }
 

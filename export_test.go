@@ -1,0 +1,26 @@
+package readthrough
+
+import (
+	"time"
+
+	"github.com/readthrough/readthrough/internal/warm"
+)
+
+// Seams let a test reach where a user cannot.
+type Seams struct {
+	Wall    func() time.Time
+	Promote func()
+	Fault   func(op string) error
+	Collide uint64
+	NoMap   bool
+}
+
+func OpenWithSeams(dir string, store Store, opts *Options, s Seams) (*Cache, error) {
+	return open(dir, store, opts, seams{
+		wall: s.Wall, promote: s.Promote,
+		warm: warm.Seams{Fault: s.Fault, Collide: s.Collide, NoMap: s.NoMap},
+	})
+}
+
+// DropHot empties the hot tier, as enough traffic would.
+func (c *Cache) DropHot() { c.hot.Reset() }

@@ -1,0 +1,58 @@
+package readthrough_test
+
+import (
+	"context"
+	"math"
+	"testing"
+
+	rt "github.com/readthrough/readthrough"
+)
+
+func openTyped[V any](t *testing.T, dir string, load func(context.Context, int) (V, error)) (*rt.Cache, *rt.Typed[int, V]) {
+	c := mustOpen(t, dir, rt.TypedStore(rt.JSON[int]{}, rt.JSON[V]{}, load), rt.Options{})
+	return c, rt.NewTyped(c, rt.JSON[int]{}, rt.JSON[V]{})
+}
+
+func TestTypedReloadsWhatNoLongerDecodes(t *testing.T) {
+	type before struct{ Name string }
+	type after struct{ FullName string }
+	dir := t.TempDir()
+	c, old := openTyped(t, dir, func(context.Context, int) (before, error) { return before{"old"}, nil })
+	got, err := old.Get(bg, 1)
+	must(t, err)
+	wantEqual(t, "value", got, before{"old"})
+	mustClose(t, c, dir)
+
+	c, typed := openTyped(t, dir, func(context.Context, int) (after, error) { return after{"new"}, nil })
+	for range 2 {
+		got, err := typed.Get(bg, 1)
+		must(t, err)
+		wantEqual(t, "value", got, after{"new"})
+	}
+	wantEqual(t, "loads", c.Stats().Loads, 1)
+}
+
+func TestTypedGivesUpOnAStoreThatNeverDecodes(t *testing.T) {
+	c := mustOpen(t, t.TempDir(), rt.StoreFunc(func(context.Context, []byte) ([]byte, error) { return []byte("1 2"), nil }), rt.Options{})
+	must(t, c.Set(bg, []byte("1"), []byte("x")))
+	_, err := rt.NewTyped(c, rt.JSON[int]{}, rt.JSON[int]{}).Get(bg, 1)
+	wantErrText(t, err, "decode the value")
+	wantEqual(t, "loads", c.Stats().Loads, 1)
+	wantGone(t, c, []byte("1"))
+}
+
+func TestTypedWrites(t *testing.T) {
+	_, typed := openTyped(t, t.TempDir(), func(context.Context, int) (float64, error) { return 0, rt.ErrNotFound })
+	for key := range 3 {
+		must(t, typed.Set(bg, key, 1.5))
+	}
+	must(t, typed.Delete(bg, 0))
+	wantErrText(t, typed.Set(bg, 1, math.NaN()), "encode the value")
+	for key := range 2 {
+		_, err := typed.Get(bg, key)
+		wantErr(t, err, rt.ErrNotFound)
+	}
+	got, err := typed.Get(bg, 2)
+	must(t, err)
+	wantEqual(t, "value", got, 1.5)
+}
