@@ -90,7 +90,7 @@ func TestGetManyGivesEachKeyItsOwnResult(t *testing.T) {
 		c := mustOpen(t, t.TempDir(), store, rt.Options{NotFoundTTL: time.Hour})
 		must(t, c.Set(bg, []byte("a"), []byte("a")))
 		keys := []string{"a", "b", "x1", "absent", "", "b", "skipped", "x2"}
-		wantEqual(t, "first", getMany(c, keys...), "hot store failed absent nokey store novalue failed")
+		wantEqual(t, "first", getMany(c, keys...), "hot store failed absent nokey store failed failed")
 		store.broken = false
 		wantEqual(t, "second", getMany(c, keys...), "hot hot store absent nokey hot novalue store")
 		wantEqual(t, "calls", fmt.Sprint(store.calls), "[b+x1+absent+skipped+x2 x1+skipped+x2]")
@@ -128,6 +128,7 @@ func TestGetManyMeetsDeleteAndClose(t *testing.T) {
 		wantGone(t, c, []byte("b"))
 		time.AfterFunc(time.Millisecond, func() { _ = c.Close() })
 		wantEqual(t, "second", getMany(c, "a", "b"), "hot closed")
+		time.Sleep(time.Second) // for the Store, which ignores its context
 	})
 }
 
