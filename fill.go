@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/readthrough/readthrough/hot"
 	"github.com/readthrough/readthrough/internal/warm"
 )
 
@@ -89,7 +88,7 @@ func (c *Cache) apply(key []byte, f *fill) {
 		c.counters.droppedWrites++
 		c.noteUnsaved()
 	}
-	_ = c.hot.SetEntry(key, hot.Entry{Value: r.Value, Meta: r.Meta}) // one that is too large is served from the warm tier
+	c.setHot(key, r.Value, r.Meta)
 	g.unlock()
 }
 
