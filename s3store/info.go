@@ -2,6 +2,7 @@ package s3store
 
 import (
 	"errors"
+	"net/http"
 	"strconv"
 	"strings"
 	"time"
@@ -14,17 +15,17 @@ const metadataTag = "s3"
 
 // Info describes an object as it was when it was read.
 type Info struct {
-	ETag            string // with its quotes, as in a header; empty if the service gave none
-	ModTime         time.Time
-	ContentType     string
-	ContentEncoding string
+	ModTime time.Time
+
+	// These are the object's headers of the same names, and are empty where it has none. ETag keeps its quotes.
+	ETag, ContentType, ContentEncoding, ContentDisposition, CacheControl string
 }
 
 // ParseInfo reads the metadata that a [Store] gave with a value: [readthrough.Result].Metadata.
 func ParseInfo(metadata []byte) (Info, error) {
-	if f := strings.Split(string(metadata), "\n"); len(f) == 5 && f[0] == metadataTag {
-		if seconds, err := strconv.ParseInt(f[2], 10, 64); err == nil {
-			return Info{ETag: f[1], ModTime: time.Unix(seconds, 0), ContentType: f[3], ContentEncoding: f[4]}, nil
+	if f := strings.Split(string(metadata), "\n"); len(f) == 7 && f[0] == metadataTag {
+		if seconds, err := strconv.ParseInt(f[1], 10, 64); err == nil {
+			return Info{time.Unix(seconds, 0), f[2], f[3], f[4], f[5], f[6]}, nil
 		}
 	}
 	return Info{}, errors.New("s3store: the metadata is not an object's")
@@ -32,20 +33,17 @@ func ParseInfo(metadata []byte) (Info, error) {
 
 func (i Info) metadata() []byte {
 	seconds := strconv.FormatInt(i.ModTime.Unix(), 10)
-	return []byte(strings.Join([]string{metadataTag, i.ETag, seconds, i.ContentType, i.ContentEncoding}, "\n"))
+	fields := []string{metadataTag, seconds, i.ETag, i.ContentType, i.ContentEncoding, i.ContentDisposition, i.CacheControl}
+	return []byte(strings.Join(fields, "\n"))
 }
 
-func infoOf(object minio.ObjectInfo) Info {
-	info := Info{
-		ModTime:         object.LastModified,
-		ContentType:     object.ContentType,
-		ContentEncoding: object.Metadata.Get("Content-Encoding"),
+func infoOf(object minio.ObjectInfo, header http.Header) Info {
+	return Info{
+		ModTime:            object.LastModified,
+		ETag:               header.Get("ETag"),
+		ContentType:        header.Get("Content-Type"),
+		ContentEncoding:    header.Get("Content-Encoding"),
+		ContentDisposition: header.Get("Content-Disposition"),
+		CacheControl:       strings.Join(header.Values("Cache-Control"), ", "),
 	}
-	// The client strips the quotes at either end, which leaves a weak tag its first.
-	if strings.HasPrefix(object.ETag, `W/"`) {
-		info.ETag = object.ETag + `"`
-	} else if object.ETag != "" {
-		info.ETag = `"` + object.ETag + `"`
-	}
-	return info
 }

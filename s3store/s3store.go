@@ -41,14 +41,14 @@ type Options struct {
 
 // A Store reads objects. It is a [readthrough.Loader], and safe for concurrent use.
 type Store struct {
-	client *minio.Client
+	client minio.Core // whose GetObject is one request, made at once
 	bucket string
 	opts   Options
 }
 
 // New returns a Store over bucket. It makes no request. opts may be nil.
 func New(client *minio.Client, bucket string, opts *Options) (*Store, error) {
-	s := &Store{client: client, bucket: bucket}
+	s := &Store{client: minio.Core{Client: client}, bucket: bucket}
 	if opts != nil {
 		s.opts = *opts
 	}
@@ -89,7 +89,7 @@ func (s *Store) Load(ctx context.Context, req readthrough.Request) (readthrough.
 		get.Set("If-None-Match", cached.ETag)
 	}
 
-	body, object, _, err := minio.Core{Client: s.client}.GetObject(ctx, s.bucket, name, get)
+	body, object, header, err := s.client.GetObject(ctx, s.bucket, name, get)
 	if conditional && minio.ToErrorResponse(err).StatusCode == http.StatusNotModified {
 		return readthrough.Response{NotModified: true}, nil
 	}
@@ -102,33 +102,7 @@ func (s *Store) Load(ctx context.Context, req readthrough.Request) (readthrough.
 	if err != nil {
 		return readthrough.Response{}, s.describe(req.Key, err)
 	}
-	return readthrough.Response{Entry: readthrough.Entry{Value: value, Metadata: infoOf(object).metadata()}}, nil
-}
-
-// Stream opens the object that key names, whatever its size, for a caller that serves it past the cache.
-// The caller closes it. Reads end with ctx, and fail if the object is replaced meanwhile.
-func (s *Store) Stream(ctx context.Context, key []byte) (io.ReadSeekCloser, Info, error) {
-	name, err := s.objectName(key)
-	if err != nil {
-		return nil, Info{}, s.describe(key, err)
-	}
-	body, err := s.client.GetObject(ctx, s.bucket, name, storedBytes())
-	if err != nil {
-		return nil, Info{}, s.describe(key, err)
-	}
-	object, err := body.Stat()
-	if err == nil {
-		return body, infoOf(object), nil
-	}
-	body.Close()
-
-	// Stat is a HEAD, whose 404 has no body to say what is missing.
-	if minio.ToErrorResponse(err).StatusCode == http.StatusNotFound {
-		if _, why := s.Get(ctx, key); why != nil {
-			return nil, Info{}, why
-		}
-	}
-	return nil, Info{}, s.describe(key, err)
+	return readthrough.Response{Entry: readthrough.Entry{Value: value, Metadata: infoOf(object, header).metadata()}}, nil
 }
 
 func (s *Store) objectName(key []byte) (string, error) {

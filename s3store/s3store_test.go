@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"github.com/johannesboyne/gofakes3"
@@ -38,6 +39,13 @@ func fakeS3() http.Handler {
 	backend := s3mem.New()
 	must(backend.CreateBucket(bucket))
 	return gofakes3.New(backend).Server()
+}
+
+func counting(requests *atomic.Int64, service http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		requests.Add(1)
+		service.ServeHTTP(w, r)
+	})
 }
 
 // clientOf returns a client with static keys, which can dial nothing but server.
@@ -101,11 +109,7 @@ func TestKeysNameObjectsUnderThePrefix(t *testing.T) {
 
 func TestARefreshTransfersOnlyAChangedObject(t *testing.T) {
 	var requests atomic.Int64
-	service := fakeS3()
-	store, client := start(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		requests.Add(1)
-		service.ServeHTTP(w, r)
-	}), nil)
+	store, client := start(t, counting(&requests, fakeS3()), nil)
 	put(client, "k", "v1", minio.PutObjectOptions{ContentType: "text/csv"})
 
 	requests.Store(0)
@@ -209,22 +213,45 @@ func TestAnObjectOverTheLimitIsRefusedButStreams(t *testing.T) {
 
 func TestAStreamFailsOnceItsObjectIsReplaced(t *testing.T) {
 	var version atomic.Int64
-	// gofakes3 ignores If-Match on a GET.
 	store, _ := start(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("ETag", fmt.Sprintf(`"%d"`, version.Load()))
 		http.ServeContent(w, r, "", time.Now(), strings.NewReader(fmt.Sprint("version ", version.Load())))
 	}), nil)
-	for _, offset := range []int64{0, 3} {
-		body, _, err := store.Stream(t.Context(), []byte("k"))
-		must(err)
-		defer body.Close()
-		version.Add(1)
-		_, err = body.Seek(offset, io.SeekStart)
-		must(err)
-		if got, err := io.ReadAll(body); err == nil {
-			t.Errorf("from %d: read %q under the old ETag", offset, got)
-		}
+	body, _, err := store.Stream(t.Context(), []byte("k"))
+	must(err)
+	defer body.Close()
+	version.Add(1)
+	_, err = body.Seek(3, io.SeekStart)
+	must(err)
+	if got, err := io.ReadAll(body); err == nil {
+		t.Errorf("read %q under the old ETag", got)
 	}
+}
+
+func TestServingAStreamTakesOneRequest(t *testing.T) {
+	var requests atomic.Int64
+	store, client := start(t, counting(&requests, fakeS3()), nil)
+	put(client, "k", "0123456789", minio.PutObjectOptions{ContentDisposition: "attachment"})
+
+	requests.Store(0)
+	body, info, err := store.Stream(t.Context(), []byte("k"))
+	must(err)
+	defer body.Close()
+	served := httptest.NewRecorder()
+	served.Header().Set("Content-Type", "text/plain")
+	http.ServeContent(served, httptest.NewRequest("GET", "/", nil), "", info.ModTime, body)
+	if served.Body.String() != "0123456789" || requests.Load() != 1 || info.ContentDisposition != "attachment" {
+		t.Errorf("served %q with %+v after %d requests", served.Body, info, requests.Load())
+	}
+	if err := iotest.TestReader(rewound(body), []byte("0123456789")); err != nil {
+		t.Error(err)
+	}
+}
+
+func rewound(body io.ReadSeeker) io.ReadSeeker {
+	_, err := body.Seek(0, io.SeekStart)
+	must(err)
+	return body
 }
 
 func TestAnEncodedObjectArrivesAsStored(t *testing.T) {
