@@ -29,7 +29,7 @@ func newRootCommand() *cobra.Command {
 	}
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
-	// One line for each subcommand.
+		newSimCommand(),
 	)
 	return root
 }
@@ -37,6 +37,16 @@ func newRootCommand() *cobra.Command {
 // usageError adds to a mistake on the command line where to find help.
 func usageError(cmd *cobra.Command, err error) error {
 	return fmt.Errorf("%w\nRun '%s --help' for usage", err, cmd.CommandPath())
+}
+
+// positional checks the number of a command's arguments, which its Use names.
+func positional(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return usageError(cmd, fmt.Errorf("want %q, and got %s", cmd.Use, plural(int64(len(args)), "argument")))
+		}
+		return nil
+	}
 }
 
 // version is the module's version, which the go command records in the binary.
