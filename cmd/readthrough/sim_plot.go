@@ -50,7 +50,9 @@ func (r *simReport) writePlot(path string) error {
 	if _, err := svg.WriteTo(&out); err != nil {
 		return err
 	}
-	return os.WriteFile(path, out.Bytes(), 0o666)
+	// Few machines outside Linux have the font that the text was measured in. Arial has the same widths.
+	picture := bytes.ReplaceAll(out.Bytes(), []byte("Liberation Sans;"), []byte("Liberation Sans,Arial,sans-serif;"))
+	return os.WriteFile(path, picture, 0o666)
 }
 
 // panel draws one curve for each algorithm, over the logarithm of the capacity.
@@ -88,7 +90,10 @@ func (r *simReport) panel(title string, ratio func(simResult) float64) (*plot.Pl
 	for _, result := range rows[0] {
 		startsLow = startsLow && ratio(result) < 0.5
 	}
-	p.Legend.Top, p.Legend.Left = startsLow, startsLow
+	p.Legend.Top, p.Legend.Left = startsLow, true
+	if !startsLow {
+		p.Legend.XOffs, p.Legend.YOffs = plotWidth/4+plotMargin, 4
+	}
 
 	p.X.Min, p.X.Max = math.Floor(p.X.Min), max(math.Ceil(p.X.Max), math.Floor(p.X.Min)+1)
 	p.Y.Min, p.Y.Max = 0, 100

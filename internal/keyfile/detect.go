@@ -182,7 +182,7 @@ func (d detector) tryHeader(t *table, i int) (score int) {
 	}
 	if width == 1 {
 		// A key such as "url" further down a list is no header.
-		if t.separator != '\t' && d.opts.Format != "csv" || count(d.sample[:i], isProse) < i || most(rows, endsInSize) {
+		if t.separator != '\t' && d.opts.Format != "csv" || count(d.sample[:i], mayBeTitle) < i || most(rows, endsInSize) {
 			return 0
 		}
 	} else if len(rows) > 0 && !most(rows, func(row []byte) bool { return len(t.split(row)) == width }) {
@@ -200,7 +200,7 @@ func (d detector) commonSeparator(separators string) (s *splitter, first int) {
 		fits := func(row []byte) bool { return len(s.split(row)) == width }
 		first := slices.IndexFunc(d.sample, func(l line) bool { return fits(l.text) })
 		rows := d.sample[first:]
-		if width > 1 && first <= maxTitleLines && count(d.sample[:first], isProse) == first && count(rows, fits)*10 >= len(rows)*9 {
+		if width > 1 && first <= maxTitleLines && count(d.sample[:first], mayBeTitle) == first && count(rows, fits)*10 >= len(rows)*9 {
 			return s, first
 		}
 	}

@@ -74,13 +74,12 @@ const (
 
 // Malformed lines.
 const (
-	badSize       reason = "the size is not a number of bytes, up to 1 TiB"
-	ambiguousSize reason = "the size may have thousands or decimals: write it with digits only"
-	noKey         reason = "no key"
-	longKey       reason = "the key is longer than 32,768 bytes"
-	extraCells    reason = "more cells than the header has: quote those that hold the separator"
-	notLogLine    reason = "not in Common Log Format"
-	notText       reason = "a NUL byte, so not text"
+	badSize    reason = "the size is not a number of bytes, up to 1 TiB"
+	noKey      reason = "no key"
+	longKey    reason = "the key is longer than 32,768 bytes"
+	extraCells reason = "more cells than the header has: quote those that hold the separator"
+	notLogLine reason = "not in Common Log Format"
+	notText    reason = "a NUL byte, so not text"
 )
 
 func (r reason) malformed() bool {

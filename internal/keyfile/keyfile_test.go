@@ -102,6 +102,7 @@ func TestLinesBecomeRequestsOrAreCounted(t *testing.T) {
 	}{
 		"keys alone":            {"a\nb\n17\n", options{}, "a b 17", ""},
 		"a header over keys":    {"URL\n/a,b\n\"/c\"\n", options{}, "/a,b /c", ""},
+		"a pasted column":       {"```csv\nsep=,\nThe top pages\n\"\"\nurl\n/a\n```\n", options{}, "/a", "5@1"},
 		"a key like a header":   {"a\nkey\n/file\n", options{}, "a key /file", ""},
 		"a row like a header":   {"file,10\nkey,20\n", options{}, "file=10 key=20", ""},
 		"no header by request":  {"key\na\n", options{Format: "lines"}, "key a", ""},
@@ -112,7 +113,7 @@ func TestLinesBecomeRequestsOrAreCounted(t *testing.T) {
 		"quoted keys":           {"\"a\\x00 b\" 5\n\"c d\"\n\"e 6\n", options{}, "a\x00 b=5 c d \"e=6", ""},
 		"comments":              {"# made today\n#tag 1\n#\nb 2\n", options{}, "#tag=1 b=2", "2@1"},
 		"bad sizes":             {"a 1\nb 12x\nc -5\nd 1.5\ne 2\nf 3\ng 4\nh 99999999999999999999\n" + "i 5\n", options{}, "a=1 e=2 f=3 g=4 i=5", "4@2"},
-		"spellings of sizes":    {"key;size\na;1 234 567\nb;1.5E+03\nc;2KiB\nd;0\ne;N/A\nf;5.000\n", options{}, "a=1234567 b=1500 c=2048 d=0 e", "1@7"},
+		"spellings of sizes":    {"key;size\na;1 234 567\nb;1.5E+03\nc;2KiB\nd;0\ne;N/A\nf;5.000\ng;１２\nh;1234.567\n", options{}, "a=1234567 b=1500 c=2048 d=0 e f=5000 g=12", "1@9"},
 		"a long key":            {"a\n" + strings.Repeat("k", 32769) + "\nb\n", options{}, "a b", "1@2"},
 		"a hole in the file":    {"a 1\n\x00\x00b 2\nc 3\n", options{}, "a=1 c=3", "1@2"},
 		"a spreadsheet":         {"sep=;\nName;Report;\n;;\nkey;size;\na;1;\n;;\nkey;size;\nb;2;\nTotal;3;\n", options{}, "a=1 b=2", "3@1 1@6 1@7 1@9"},

@@ -65,7 +65,14 @@ func isProse(text []byte) bool {
 	return bytes.ContainsFunc(text, unicode.IsSpace)
 }
 
+// mayBeTitle reports whether text could stand above a table without being one of its rows.
+func mayBeTitle(text []byte) bool {
+	return isProse(text) || isComment(text) || len(bytes.Trim(text, `",;|`)) == 0
+}
+
 // isComment takes only a # that stands alone, since a key may start with one.
+// A Markdown fence and Excel's note of the separator count too.
 func isComment(text []byte) bool {
-	return string(text) == "#" || bytes.HasPrefix(text, []byte("# "))
+	return string(text) == "#" || bytes.HasPrefix(text, []byte("# ")) ||
+		bytes.HasPrefix(text, []byte("```")) || len(text) == len("sep=,") && bytes.HasPrefix(text, []byte("sep="))
 }

@@ -9,16 +9,16 @@ import (
 	"unicode"
 
 	"github.com/dustin/go-humanize"
+	"golang.org/x/text/width"
 )
 
 const maxSize = 1 << 40
 
 // Bytes are whole, so a separator before three digits parts thousands, and a fraction can only be zero.
 var (
-	groupedNumber   = regexp.MustCompile(`^([1-9]\d{0,2}(?:[.,'’_\pZ]\d{3})+|\d+)(?:[.,]00?)?$`)
-	ambiguousNumber = regexp.MustCompile(`^\d+\.000$`)
-	numberWithUnit  = regexp.MustCompile(`^\d+(\.\d+)? ?(?i:[kmgt]i?b|b)$`)
-	scientific      = regexp.MustCompile(`^\d(\.\d+)?[eE]\+?\d+$`)
+	groupedNumber  = regexp.MustCompile(`^([1-9]\d{0,2}(?:[.,'’_\pZ]\d{3})+|\d+)(?:[.,]00?)?$`)
+	numberWithUnit = regexp.MustCompile(`^\d+(\.\d+)? ?(?i:[kmgt]i?b|b)$`)
+	scientific     = regexp.MustCompile(`^\d(\.\d+)?[eE]\+?\d+$`)
 )
 
 // parseSize reads a number of bytes as logs and spreadsheets write it, or a mark for none, which is NoSize.
@@ -26,13 +26,10 @@ func parseSize(cell []byte) (int64, error) {
 	if isDigits(cell) {
 		return checkSize(strconv.ParseUint(string(cell), 10, 64))
 	}
-	text := strings.ToLower(string(cell))
+	text := strings.ToLower(width.Fold.String(string(cell)))
 	switch text {
 	case "", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", `\n`:
 		return NoSize, nil
-	}
-	if ambiguousNumber.MatchString(text) {
-		return 0, ambiguousSize
 	}
 	if match := groupedNumber.FindStringSubmatch(text); match != nil {
 		digits := strings.FieldsFunc(match[1], func(r rune) bool { return !unicode.IsDigit(r) })
