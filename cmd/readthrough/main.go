@@ -30,6 +30,11 @@ func newRootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
 		newSimCommand(),
+		newStatsCommand(),
+		newLsCommand(),
+		newGetCommand(),
+		newRmCommand(),
+		newVerifyCommand(),
 	)
 	return root
 }
