@@ -40,7 +40,7 @@ func (l *ledger) forget(key []byte) keylist.Hash {
 
 // yieldList yields the keys of a list, the oldest first, and reports whether to go on.
 func (l *ledger) yieldList(list, uses int, yield func([]byte, int) bool) bool {
-	for id := range l.table.All(list) {
+	for id := l.table.Oldest(list); id != 0; id = l.table.At(id).Newer() {
 		if !yield(l.table.Key(id), uses) {
 			return false
 		}

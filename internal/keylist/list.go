@@ -1,7 +1,5 @@
 package keylist
 
-import "iter"
-
 type list struct {
 	oldest, newest ID
 	len, size      int64
@@ -12,6 +10,12 @@ func (t *Table) Len(list int) int64 { return t.lists[list].len }
 
 // Size returns the sum of the sizes on a list.
 func (t *Table) Size(list int) int64 { return t.lists[list].size }
+
+// TotalLen returns the number of entries on all lists.
+func (t *Table) TotalLen() int64 { return t.len }
+
+// TotalSize returns the sum of the sizes on all lists.
+func (t *Table) TotalSize() int64 { return t.size }
 
 // Oldest returns the entry that has been on a list the longest, or zero.
 func (t *Table) Oldest(list int) ID { return t.lists[list].oldest }
@@ -27,21 +31,13 @@ func (t *Table) Move(id ID, list int) {
 func (t *Table) Resize(id ID, size int64) {
 	e := t.At(id)
 	t.lists[e.list].size += size - e.Size()
+	t.size += size - e.Size()
 	e.size = uint32(size)
-}
-
-// All lists the entries of a list, the oldest first. The table must not change meanwhile.
-func (t *Table) All(list int) iter.Seq[ID] {
-	return func(yield func(ID) bool) {
-		for id := t.Oldest(list); id != 0 && yield(id); {
-			id = t.At(id).newer
-		}
-	}
 }
 
 func (t *Table) link(id ID, e *Entry, list int) {
 	l := &t.lists[list]
-	e.older, e.newer, e.list = l.newest, 0, uint8(list)
+	e.older, e.newer, e.list = l.newest, 0, uint16(list)
 	if l.newest != 0 {
 		t.At(l.newest).newer = id
 	} else {

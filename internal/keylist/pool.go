@@ -29,3 +29,14 @@ func (p *pool[T]) grow() uint32 {
 func (p *pool[T]) canGrow(n int) bool {
 	return uint64(p.last)+uint64(n) <= math.MaxUint32
 }
+
+// A Column holds one more value for each entry of a table. The zero value is empty.
+type Column[T any] struct{ values pool[T] }
+
+// At returns an entry's value. A new entry may find that of a deleted one.
+func (c *Column[T]) At(id ID) *T {
+	for c.values.last < uint32(id) {
+		c.values.grow()
+	}
+	return c.values.at(uint32(id))
+}

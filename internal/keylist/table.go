@@ -24,30 +24,31 @@ type Entry struct {
 	older, newer ID
 	size         uint32
 	key          storedKey
-	list         uint8
-
-	// Mark is the algorithm's to use. It starts at zero.
-	Mark uint8
+	list         uint16
 }
 
 // Size returns the size that the entry was last given.
 func (e *Entry) Size() int64 { return int64(e.size) }
+
+// Newer returns the next entry on its list, or zero.
+func (e *Entry) Newer() ID { return e.newer }
 
 // List returns the number of the list that the entry is on.
 func (e *Entry) List() int { return int(e.list) }
 
 // A Table holds entries. It is not safe for concurrent use.
 type Table struct {
-	seed    maphash.Seed
-	index   [indexShards]shard
-	entries pool[Entry]
-	free    ID // a chain of deleted entries, through newer
-	keys    keyStore
-	lists   []list
-	scratch []byte // the long key last put together
+	seed      maphash.Seed
+	index     [indexShards]shard
+	entries   pool[Entry]
+	free      ID // a chain of deleted entries, through newer
+	keys      keyStore
+	lists     []list
+	len, size int64  // of all lists
+	scratch   []byte // the long key last put together
 }
 
-// New returns a table with lists numbered from 0 to lists-1, at most 256.
+// New returns a table with lists numbered from 0 to lists-1, at most 65,536.
 func New(lists int) *Table {
 	return &Table{seed: maphash.MakeSeed(), lists: make([]list, lists)}
 }
@@ -98,9 +99,11 @@ func (t *Table) Add(key []byte, h Hash, size int64, list int) ID {
 		id = ID(t.entries.grow())
 	}
 	e := t.At(id)
-	e.size, e.Mark = uint32(size), 0
+	e.size = uint32(size)
 	t.keys.store(&e.key, key)
 	t.link(id, e, list)
+	t.len++
+	t.size += size
 	t.shard(h).insert(newSlot(uint32(h), id))
 	return id
 }
@@ -111,6 +114,8 @@ func (t *Table) Delete(id ID) {
 	t.shard(h).remove(newSlot(uint32(h), id))
 	e := t.At(id)
 	t.unlink(e)
+	t.len--
+	t.size -= e.Size()
 	t.keys.release(&e.key)
 	e.newer, t.free = t.free, id
 }

@@ -1,0 +1,92 @@
+package reuse
+
+import "github.com/cespare/xxhash/v2"
+
+const (
+	ghostsPerEntry = 3  // the most that leaves SizeAware's memory near TwoQ's
+	historyShards  = 64 // so that a resize moves a small part at a time
+	tagBits        = 28
+)
+
+// A ghost is the tag of an evicted key's hash, its class and the time of its last use. Zero is none.
+type ghost uint64
+
+func (g ghost) tag() uint64   { return uint64(g >> (64 - tagBits)) }
+func (g ghost) class() Class  { return Class(g >> 32 % Classes) }
+func (g ghost) lastUse() Time { return Time(g) }
+
+// A ghostSet fills one cache line. Its ghosts are in order of arrival, the latest first.
+type ghostSet [8]ghost
+
+type historyShard struct {
+	sets []ghostSet
+	used int
+}
+
+// A History remembers evicted keys in 8 bytes each. The zero value is empty.
+//
+// It may forget a key early, or take one for another (1 in 600 at ten million entries), which only blurs an estimate.
+// So its hash needs no secret seed, and with a fixed one the same requests always give the same result.
+type History struct {
+	shards [historyShards]historyShard
+}
+
+func (h *History) locate(key []byte) (s *historyShard, tag uint64) {
+	hash := xxhash.Sum64(key)
+	return &h.shards[hash%historyShards], max(hash>>(64-tagBits), 1)
+}
+
+// Add remembers a key that leaves a cache of the given number of entries.
+func (h *History) Add(key []byte, c Class, lastUse Time, entries int64) {
+	s, tag := h.locate(key)
+	limit := int(entries*ghostsPerEntry/int64(historyShards*len(ghostSet{}))) + 1
+	switch n := len(s.sets); {
+	case n > limit+limit/8+1:
+		s.resize(limit)
+	case n < limit-limit/8 && s.used >= n*len(ghostSet{})/2:
+		s.resize(min(2*n+1, limit))
+	}
+	s.add(ghost(tag<<(64-tagBits)) | ghost(c)<<32 | ghost(lastUse))
+}
+
+// Take returns what is remembered of key, and forgets it.
+func (h *History) Take(key []byte) (c Class, lastUse Time, ok bool) {
+	s, tag := h.locate(key)
+	if s.used == 0 {
+		return 0, 0, false
+	}
+	set := s.set(tag)
+	for i, g := range set {
+		if g.tag() == tag {
+			copy(set[i:], set[i+1:])
+			set[len(set)-1] = 0
+			s.used--
+			return g.class(), g.lastUse(), true
+		}
+	}
+	return 0, 0, false
+}
+
+func (s *historyShard) set(tag uint64) *ghostSet {
+	return &s.sets[tag*uint64(len(s.sets))>>tagBits]
+}
+
+func (s *historyShard) add(g ghost) {
+	set := s.set(g.tag())
+	if set[len(set)-1] == 0 {
+		s.used++
+	}
+	*set = ghostSet{g, set[0], set[1], set[2], set[3], set[4], set[5], set[6]}
+}
+
+func (s *historyShard) resize(sets int) {
+	old := s.sets
+	*s = historyShard{sets: make([]ghostSet, sets)}
+	for i := range old {
+		for j := len(old[i]) - 1; j >= 0; j-- {
+			if g := old[i][j]; g != 0 {
+				s.add(g)
+			}
+		}
+	}
+}

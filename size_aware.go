@@ -1,0 +1,199 @@
+package readthrough
+
+import (
+	"iter"
+	"math/bits"
+
+	"github.com/readthrough/readthrough/internal/keylist"
+	"github.com/readthrough/readthrough/internal/reuse"
+)
+
+// SizeAware is an [Algorithm] that evicts the entries with the fewest expected hits per byte. It has nothing to tune:
+// it learns from the requests how soon a key comes back, given how often it was used and how long it has been idle.
+// The idea is that of LHD (Beckmann, Chen and Cidon, 2018), here with a memory of evicted keys and no sampling.
+//
+// It aims at the most hits, not the most bytes hit, so it prefers many small entries to one large one.
+// The same calls always give the same results.
+//
+// An entry larger than the capacity, or of 4 GiB or more, is evicted by its own put and displaces no other.
+type SizeAware struct {
+	// There is a list for each class of use count and power of two in size, in order of last use.
+	// Entries on one list differ little but in age, so only the oldest of each is a candidate for eviction.
+	ledger
+	target  int64 // the size that an eviction goes down to
+	lastUse keylist.Column[reuse.Time]
+	model   reuse.Model
+	history reuse.History
+
+	// ranking has every list that is not empty, by the score of its oldest entry.
+	// Scores drift as time passes, so all are computed anew several times in a turnover of the cache.
+	ranking  keylist.Ranking
+	rankedAt reuse.Time
+
+	restoring keylist.ID // the entry from the last PutOnStartup, as long as only its uses have followed
+}
+
+var RankingsPerTurnover int64 = 64
+
+func sizeAwareList(c reuse.Class, size int64) int {
+	return bits.Len32(uint32(size/2))*reuse.Classes + int(reuse.Classes-1-c)
+}
+
+func sizeAwareClass(list int) reuse.Class {
+	return reuse.Class(reuse.Classes - 1 - list%reuse.Classes)
+}
+
+// NewSizeAware returns a SizeAware of capacity bytes.
+func NewSizeAware(capacity int64) *SizeAware {
+	l := newLedger(capacity, keylist.RankedLists)
+	return &SizeAware{ledger: l, target: lessRatio(l.capacity, defaultEvictRatio)}
+}
+
+// Cap returns the capacity in bytes.
+func (s *SizeAware) Cap() int64 { return s.capacity }
+
+// Len returns the number of keys held.
+func (s *SizeAware) Len() int64 { return s.table.TotalLen() }
+
+// Size returns the sum of their sizes.
+func (s *SizeAware) Size() int64 { return s.table.TotalSize() }
+
+// Get records a use of key and returns its size, or -1 if it is not held.
+func (s *SizeAware) Get(key []byte) int64 {
+	id, _ := s.table.Find(key)
+	if id == 0 {
+		return -1
+	}
+	s.use(id)
+	return s.table.At(id).Size()
+}
+
+// PutAndEvict records a use of key with this size, and returns the keys evicted with the sum of their sizes.
+func (s *SizeAware) PutAndEvict(key []byte, size int64) (evicted [][]byte, evictedBytes int64) {
+	s.restoring = 0
+	if !s.canHold(key, size) {
+		s.Remove(key)
+		return s.refuse(key, size)
+	}
+	if id, hash := s.table.Find(key); id != 0 {
+		s.table.Resize(id, size)
+		s.use(id)
+	} else {
+		s.add(key, hash, size)
+	}
+	if s.Size() <= s.capacity {
+		return nil, 0
+	}
+	if int64(s.model.Now()-s.rankedAt) > s.Len()/RankingsPerTurnover {
+		s.rankedAt = s.model.Now()
+		for list := range s.ranking.All() {
+			s.rank(&s.ranking, list, s.table.Oldest(list))
+		}
+	}
+	for s.Size() > s.target {
+		s.evictOne()
+	}
+	return s.victims.Take()
+}
+
+// PutOnStartup adds key if there is room, and reports whether there was. It replaces what was known of key.
+// The Gets of key that directly follow restore its count of uses, as All gave it.
+func (s *SizeAware) PutOnStartup(key []byte, size int64) bool {
+	s.restoring = 0
+	hash := s.forget(key)
+	if !s.canHold(key, size) || size > s.capacity-s.Size() {
+		return false
+	}
+	s.restoring = s.add(key, hash, size)
+	return true
+}
+
+// Remove forgets key and reports whether it was held.
+func (s *SizeAware) Remove(key []byte) bool {
+	before := s.Len()
+	s.forget(key)
+	return s.Len() < before
+}
+
+// Empty forgets every key and all that was learnt, and frees their memory.
+func (s *SizeAware) Empty() { *s = *NewSizeAware(s.capacity) }
+
+// All lists the keys in the order in which they would be evicted now. Their uses are on a logarithmic scale.
+func (s *SizeAware) All() iter.Seq2[[]byte, int] {
+	return func(yield func([]byte, int) bool) {
+		var ranking keylist.Ranking
+		var next [keylist.RankedLists]keylist.ID
+		for list := range next {
+			next[list] = s.table.Oldest(list)
+			s.rank(&ranking, list, next[list])
+		}
+		for list, ok := ranking.Lowest(); ok; list, ok = ranking.Lowest() {
+			id := next[list]
+			if !yield(s.table.Key(id), int(sizeAwareClass(list))) {
+				return
+			}
+			next[list] = s.table.At(id).Newer()
+			s.rank(&ranking, list, next[list])
+		}
+	}
+}
+
+func (s *SizeAware) add(key []byte, hash keylist.Hash, size int64) keylist.ID {
+	s.model.Tick(s.Len())
+	class, lastUse, known := s.history.Take(key)
+	if known {
+		class = s.model.Again(class, lastUse, s.Len())
+	} else {
+		s.model.First()
+	}
+	list := sizeAwareList(class, size)
+	id := s.table.Add(key, hash, size, list)
+	s.arrived(id, list)
+	return id
+}
+
+func (s *SizeAware) use(id keylist.ID) {
+	e := s.table.At(id)
+	class := sizeAwareClass(e.List())
+	if id == s.restoring {
+		class = s.model.Raise(class)
+	} else {
+		s.restoring = 0
+		class = s.model.Again(class, *s.lastUse.At(id), s.Len())
+	}
+	list := sizeAwareList(class, e.Size())
+	s.table.Move(id, list)
+	s.arrived(id, list)
+}
+
+// arrived stamps an entry that has become the newest of a list.
+func (s *SizeAware) arrived(id keylist.ID, list int) {
+	*s.lastUse.At(id) = s.model.Now()
+	if s.table.Oldest(list) == id {
+		s.rank(&s.ranking, list, id)
+	}
+}
+
+// evictOne evicts the entry with the lowest score, unless it finds the ranking out of date: then it only mends that.
+func (s *SizeAware) evictOne() {
+	list, _ := s.ranking.Lowest()
+	id := s.table.Oldest(list)
+	s.rank(&s.ranking, list, id) // the entry that earned the rank may have been used or removed since
+	if lowest, _ := s.ranking.Lowest(); lowest != list {
+		return
+	}
+	s.history.Add(s.table.Key(id), sizeAwareClass(list), *s.lastUse.At(id), s.Len())
+	s.condemn(id)
+	s.table.Delete(id)
+	s.rank(&s.ranking, list, s.table.Oldest(list))
+}
+
+// rank scores a list by one of its entries, or takes it out of the ranking if id is zero.
+func (s *SizeAware) rank(r *keylist.Ranking, list int, id keylist.ID) {
+	if id == 0 {
+		r.Clear(list)
+		return
+	}
+	worth := s.model.Worth(sizeAwareClass(list), *s.lastUse.At(id))
+	r.Set(list, worth/float32(max(s.table.At(id).Size(), 1)))
+}
