@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 	"testing/fstest"
+	"testing/synctest"
 	"time"
 
 	"github.com/readthrough/readthrough"
@@ -114,6 +115,35 @@ func TestARefreshReadsOnlyWhatMayHaveChanged(t *testing.T) {
 			t.Errorf("%s: %+v, %v", name, got, err)
 		}
 	}
+}
+
+func TestACacheFollowsAFileThroughItsLife(t *testing.T) {
+	dir := t.TempDir()
+	path := filepath.Join(dir, "f")
+	write(t, path, "v1", lastYear)
+	reads := 0
+	s, err := fsstore.New(hookFS{os.DirFS(dir), func() error { reads++; return nil }}, nil)
+	must(t, err)
+	synctest.Test(t, func(t *testing.T) {
+		cache, err := readthrough.Open(t.TempDir(), s, &readthrough.Options{HotBytes: 1 << 20, TTL: time.Second})
+		must(t, err)
+		defer cache.Close()
+		expect := func(want string, wantErr error, wantRead bool) {
+			t.Helper()
+			time.Sleep(2 * time.Second)
+			before := reads
+			if got, err := cache.Get(t.Context(), []byte("f")); string(got) != want || !errors.Is(err, wantErr) || reads > before != wantRead {
+				t.Errorf("got %q, %v after %d reads; want %q, %v", got, err, reads-before, want, wantErr)
+			}
+		}
+		expect("v1", nil, true)
+		expect("v1", nil, false)
+		write(t, path, "v2", lastYear.Add(time.Hour))
+		expect("v2", nil, true)
+		expect("v2", nil, false)
+		must(t, os.Remove(path))
+		expect("", readthrough.ErrNotFound, false)
+	})
 }
 
 // hookFS calls beforeRead as each Read starts, and fails the Read with its error.

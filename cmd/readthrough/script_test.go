@@ -23,7 +23,9 @@ func TestScripts(t *testing.T) {
 			return nil
 		},
 		Cmds: map[string]func(ts *testscript.TestScript, neg bool, args []string){
-			// One line for each helper command.
+			"makecache": scriptMakeCache,
+			"holdcache": scriptHoldCache,
+			"damage":    scriptDamage,
 		},
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"text/tabwriter"
 
@@ -78,7 +79,7 @@ func (r *simReport) printTable(w io.Writer) error {
 	if err := table.Flush(); err != nil {
 		return err
 	}
-	_, err := out.WriteTo(w)
+	_, err := w.Write(regexp.MustCompile(` +\n`).ReplaceAll(out.Bytes(), []byte("\n")))
 	return err
 }
 
