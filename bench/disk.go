@@ -1,0 +1,125 @@
+package main
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+func runDisk(e *env) error {
+	for _, part := range []func(*env) error{diskFills, diskReads, diskDurable, diskOpen, diskScale, diskBound} {
+		if err := part(e); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// A diskSize is a size of value, with the capacity that it is measured at.
+type diskSize struct {
+	name            string
+	value, capacity int
+}
+
+func diskSizes(e *env) []diskSize {
+	return []diskSize{
+		{"256 B", 256, e.size(128<<20, 8<<20)},
+		{"4 KiB", 4 << 10, e.size(256<<20, 8<<20)},
+		{"1 MiB", 1 << 20, e.size(256<<20, 16<<20)},
+	}
+}
+
+// charge is what readthrough counts for one entry.
+func (s diskSize) charge() int  { return 16 + s.value + 32 }
+func (s diskSize) entries() int { return s.capacity / s.charge() }
+
+type diskKeys = hotKeys
+
+// diskValues hands out random values without making any: a key's value is a window on one pool.
+type diskValues struct {
+	pool []byte
+	size int
+}
+
+func newDiskValues(size int) diskValues {
+	pool := make([]byte, size+1<<16)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(pool) // never fails
+	return diskValues{pool, size}
+}
+
+func (v diskValues) of(key []byte) []byte { return v.pool[binary.LittleEndian.Uint16(key):][:v.size] }
+
+// check compares the ends of a value, which is enough to tell it from any other.
+func (v diskValues) check(key, got []byte) error {
+	want := v.of(key)
+	if n := len(want) - 8; len(got) != len(want) || !bytes.Equal(got[:8], want[:8]) || !bytes.Equal(got[n:], want[n:]) {
+		return fmt.Errorf("wrong value of %d bytes for key %x", len(got), key)
+	}
+	return nil
+}
+
+// load puts keys in a store.
+func (v diskValues) load(s diskStore, keys diskKeys) error {
+	for i := range keys {
+		if err := s.put(keys[i][:], v.of(keys[i][:]), nil); err != nil {
+			return err
+		}
+	}
+	return s.flush()
+}
+
+// withStore opens a contender, and closes it after use, so that no background work of its own runs in another's turn.
+func withStore(c diskContender, dir string, capacity int, use func(diskStore) error) error {
+	s, err := c.open(filepath.Join(dir, c.name), int64(capacity))
+	if err == nil {
+		err = errors.Join(use(s), s.Close())
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", c.name, err)
+	}
+	return nil
+}
+
+func diskNames(cs []diskContender) (names []string) {
+	for _, c := range cs {
+		names = append(names, c.name)
+	}
+	return names
+}
+
+// inTempDir runs f in a directory that is removed afterwards.
+func inTempDir(e *env, f func(dir string) error) error {
+	dir, err := os.MkdirTemp(e.dir, "")
+	if err != nil {
+		return err
+	}
+	return errors.Join(f(dir), os.RemoveAll(dir))
+}
+
+func dirBytes(dir string) (size int64) {
+	_ = filepath.WalkDir(dir, func(_ string, d fs.DirEntry, err error) error { // files may come and go meanwhile
+		if err == nil && !d.IsDir() {
+			if info, err := d.Info(); err == nil {
+				size += info.Size()
+			}
+		}
+		return nil
+	})
+	return size
+}
+
+// writtenBytes returns what this process has sent towards the disk, or 0 where the system does not say.
+func writtenBytes() float64 {
+	text, _ := os.ReadFile("/proc/self/io")
+	fields := strings.Fields(string(text))
+	n, _ := strconv.ParseFloat(append(fields, "")[slices.Index(fields, "write_bytes:")+1], 64)
+	return n
+}

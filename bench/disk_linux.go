@@ -1,0 +1,22 @@
+package main
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+)
+
+// dropPageCache has the kernel forget the files in dir, which are closed and synced.
+func dropPageCache(dir string) error {
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		f, openErr := os.Open(filepath.Join(dir, entry.Name()))
+		if openErr != nil {
+			return openErr
+		}
+		err = errors.Join(err, unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED), f.Close())
+	}
+	return err
+}
