@@ -26,15 +26,20 @@ type SizeAware struct {
 	history reuse.History
 
 	// ranking has every list that is not empty, by the score of its oldest entry.
-	// Scores drift as time passes, so all are computed anew several times in a turnover of the cache.
+	// Scores drift as time passes, so now and then all are computed anew.
 	ranking  keylist.Ranking
 	rankedAt reuse.Time
 
 	restoring keylist.ID // the entry from the last PutOnStartup, as long as only its uses have followed
 }
 
-var RankingsPerTurnover int64 = 64
+// The ranking is computed anew this many times in a turnover of the cache, but not so often that it would slow a small one.
+const (
+	rankingsPerTurnover = 64
+	minRankingTicks     = 8
+)
 
+// sizeAwareList returns the list for an entry. Among equal scores, the larger and less used go first.
 func sizeAwareList(c reuse.Class, size int64) int {
 	return bits.Len32(uint32(size/2))*reuse.Classes + int(reuse.Classes-1-c)
 }
@@ -84,7 +89,7 @@ func (s *SizeAware) PutAndEvict(key []byte, size int64) (evicted [][]byte, evict
 	if s.Size() <= s.capacity {
 		return nil, 0
 	}
-	if int64(s.model.Now()-s.rankedAt) > s.Len()/RankingsPerTurnover {
+	if int64(s.model.Now()-s.rankedAt) > max(s.Len()/rankingsPerTurnover, minRankingTicks) {
 		s.rankedAt = s.model.Now()
 		for list := range s.ranking.All() {
 			s.rank(&s.ranking, list, s.table.Oldest(list))
