@@ -202,6 +202,7 @@ func allAlgorithms() []algorithm {
 	return []algorithm{
 		{"lru", func(capacity int64) readthrough.Algorithm { return readthrough.DefaultBasicLRU(capacity) }},
 		{"twoq", func(capacity int64) readthrough.Algorithm { return readthrough.DefaultTwoQ(capacity) }},
+		{"sizeaware", func(capacity int64) readthrough.Algorithm { return readthrough.NewSizeAware(capacity) }},
 	}
 }
 

@@ -80,7 +80,11 @@ func (d detector) guess() (layout, error) {
 	if s, _ := d.commonSeparator("\t,;|"); s != nil && (!most(d.sample, endsInSize) || d.isKeyAndSize(s) && s.separator != '\t') {
 		return d.table(string(s.separator))
 	}
+	return d.guessList()
+}
 
+// guessList finds the title above a list, and refuses lines that hold more than a key and a size.
+func (d detector) guessList() (layout, error) {
 	l := d.list()
 	requests := slices.DeleteFunc(slices.Clone(d.sample), func(l line) bool { return isComment(l.text) })
 	prose := count(requests, isProse)
@@ -88,9 +92,14 @@ func (d detector) guess() (layout, error) {
 		// Only the first lines have several words.
 		l.titles = slices.IndexFunc(d.sample, func(l line) bool { return l.number == requests[prose].number })
 	} else if most(requests, isProse) {
-		example = requests[slices.IndexFunc(requests, func(l line) bool { return isProse(l.text) })]
+		example := requests[slices.IndexFunc(requests, func(l line) bool { return isProse(l.text) })]
 		return layout{}, fmt.Errorf("line %d, %q, is more than KEY SIZE: give columns by number with --key and --size, "+
 			"or --format lines if the keys hold spaces", example.number, excerpt(example.text))
+	}
+	if s := d.sample; len(s) > 2 && s[1].number > s[0].number+1 && s[2].number == s[1].number+1 &&
+		!endsInSize(s[0].text) && count(s, endsInSize) == len(s)-1 {
+		// Only the first line has no size, and a blank line sets it apart.
+		l.titles = 1
 	}
 	return l, nil
 }

@@ -103,6 +103,7 @@ func TestLinesBecomeRequestsOrAreCounted(t *testing.T) {
 		"keys alone":            {"a\nb\n17\n", options{}, "a b 17", ""},
 		"a header over keys":    {"URL\n/a,b\n\"/c\"\n", options{}, "/a,b /c", ""},
 		"a pasted column":       {"```csv\nsep=,\nThe top pages\n\"\"\nurl\n/a\n```\n", options{}, "/a", "5@1"},
+		"a title of one word":   {"Trace\n\na 1\nb 2\n", options{}, "a=1 b=2", "1@1"},
 		"a key like a header":   {"a\nkey\n/file\n", options{}, "a key /file", ""},
 		"a row like a header":   {"file,10\nkey,20\n", options{}, "file=10 key=20", ""},
 		"no header by request":  {"key\na\n", options{Format: "lines"}, "key a", ""},
