@@ -21,6 +21,7 @@ type suite struct {
 var suites = []suite{
 	{"hot", "the hot tier against in-memory caches", runHot},
 	{"disk", "the warm tier against stores on disk", runDisk},
+	{"proxy", "readthrough serve against nginx, under wrk", runProxy},
 }
 
 func main() {

@@ -29,6 +29,7 @@ func newRootCommand() *cobra.Command {
 	}
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
+		newServeCommand(),
 		newSimCommand(),
 		newStatsCommand(),
 		newLsCommand(),

@@ -1,0 +1,150 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/proxy"
+)
+
+// defaultTTL is the lifetime of a response that states none, unless --ttl is given.
+const defaultTTL = 5 * time.Minute
+
+// cacheFlags are the flags that serve and warm share: where the cache is, its sizes and lifetimes, and its origin.
+type cacheFlags struct {
+	dir, origin string
+	s3          s3Flags
+
+	capacity, hot, maxValue byteSize
+	maxLoads                int
+
+	ttl, notFoundTTL, staleWhileRevalidate, staleIfError duration
+	originTimeout, loadTimeout                           duration
+}
+
+func (f *cacheFlags) register(cmd *cobra.Command) {
+	f.hot, f.maxValue = 64<<20, 64<<20
+	f.originTimeout, f.loadTimeout = duration(30*time.Second), duration(5*time.Minute)
+
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVar(&f.origin, "origin", "", "what to cache: an http:// or https:// `URL`, a directory, or s3://BUCKET/PREFIX")
+	flags.StringVar(&f.dir, "dir", "", "the cache's `directory`, created if need be (required)")
+	flags.Var(&f.capacity, "capacity", "size on disk (default: what the directory has, or 1 GiB for a new one)")
+	flags.Var(&f.hot, "hot", "size in memory")
+	flags.Var(&f.maxValue, "max-value", "the largest body that is cached; at most a quarter of the capacity")
+	flags.Var(&f.ttl, "ttl", "lifetime of what states none (default: 5m for the origin's responses, no end for a PUT)")
+	flags.Var(&f.notFoundTTL, "not-found-ttl", "lifetime of a 404 or 410 that states none (default: not cached)")
+	flags.Var(&f.staleWhileRevalidate, "stale-while-revalidate", "how long past its lifetime a response is served while it is refreshed, unless it says otherwise")
+	flags.Var(&f.staleIfError, "stale-if-error", "how long past its lifetime a response is served if the origin fails, unless it says otherwise")
+	flags.Var(&f.originTimeout, "origin-timeout", "the longest wait for the origin to connect, answer, or go on with a body")
+	flags.Var(&f.loadTimeout, "load-timeout", "the longest that a whole load into the cache may take")
+	flags.IntVar(&f.maxLoads, "max-loads", 256, "loads into the cache that run at once")
+	f.s3.register(cmd)
+	_ = cmd.MarkFlagDirname("dir") // fails only for a flag that does not exist
+}
+
+// open opens the cache, with the origin as its Store if there is one. Read it with [proxy.Preload].
+func (f *cacheFlags) open(log *slog.Logger) (*readthrough.Cache, error) {
+	origin, opts, err := f.prepare(log)
+	if err != nil {
+		return nil, err
+	}
+	return readthrough.Open(f.dir, storeOf(origin), opts)
+}
+
+// prepare checks the flags, and returns the origin, or nil if there is none, and the cache's options.
+func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Options, error) {
+	switch {
+	case f.dir == "":
+		return nil, nil, errors.New("--dir is required: the directory that holds the cache")
+	case f.maxLoads < 1:
+		return nil, nil, fmt.Errorf("--max-loads is %d, and must be at least 1", f.maxLoads)
+	case f.hot < 1<<20:
+		return nil, nil, fmt.Errorf("--hot is %v, and must be at least 1 MiB", f.hot)
+	case f.originTimeout == 0 || f.loadTimeout == 0:
+		return nil, nil, errors.New("--origin-timeout and --load-timeout must be more than 0")
+	}
+	opts := &readthrough.Options{
+		HotBytes:      int64(f.hot),
+		WarmBytes:     int64(f.capacity),
+		MaxValueBytes: int64(f.maxValue),
+		TTL:           f.ttl.value(),
+		LoadTimeout:   f.loadTimeout.value(),
+		MaxLoads:      f.maxLoads,
+		Logger:        log,
+	}
+	var err error
+	if opts.WarmBytes == 0 {
+		if opts.WarmBytes, err = existingCapacity(f.dir); err != nil {
+			return nil, nil, err
+		}
+	}
+	if f.origin == "" {
+		return nil, opts, nil
+	}
+
+	origin := &proxy.Origin{
+		StallTimeout:         f.originTimeout.value(),
+		TTL:                  cmp.Or(f.ttl.value(), defaultTTL),
+		NotFoundTTL:          f.notFoundTTL.value(),
+		StaleWhileRevalidate: f.staleWhileRevalidate.value(),
+		StaleIfError:         f.staleIfError.value(),
+	}
+	if origin.Base, origin.Transport, err = f.parseOrigin(log); err != nil {
+		return nil, nil, fmt.Errorf("--origin: %w", err)
+	}
+	return origin, opts, nil
+}
+
+// existingCapacity returns the capacity of the cache in dir, so that leaving out --capacity never shrinks one.
+// It returns 0 for what Open will create afresh, or refuse in its own words.
+func existingCapacity(dir string) (int64, error) {
+	cache, err := readthrough.OpenExisting(dir)
+	if errors.Is(err, readthrough.ErrLocked) {
+		return 0, err
+	} else if err != nil {
+		return 0, nil
+	}
+	capacity := cache.Stats().Capacity
+	return capacity, cache.Close()
+}
+
+// storeOf keeps a nil origin from becoming a Store that is not nil.
+func storeOf(origin *proxy.Origin) readthrough.Store {
+	if origin == nil {
+		return nil
+	}
+	return origin
+}
+
+// A duration is a flag that cannot be negative.
+type duration time.Duration
+
+func (d duration) value() time.Duration { return time.Duration(d) }
+
+// Set implements pflag.Value.
+func (d *duration) Set(text string) error {
+	parsed, err := time.ParseDuration(text)
+	if err != nil || parsed < 0 {
+		return errors.New("want a duration such as 500ms, 30s, 10m or 24h")
+	}
+	*d = duration(parsed)
+	return nil
+}
+
+func (d duration) String() string {
+	if d == 0 {
+		return "0" // which pflag takes for "no default"
+	}
+	return d.value().String()
+}
+
+// Type implements pflag.Value.
+func (duration) Type() string { return "duration" }

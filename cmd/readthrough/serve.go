@@ -1,0 +1,195 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/admin"
+	"github.com/readthrough/readthrough/internal/proxy"
+	"github.com/readthrough/readthrough/internal/server"
+	"github.com/readthrough/readthrough/promstats"
+)
+
+const tokenVariable = "READTHROUGH_ADMIN_TOKEN"
+
+type serveFlags struct {
+	cacheFlags
+	listen, admin, tokenFile    string
+	maxBody                     byteSize
+	clientTimeout, drainTimeout duration
+}
+
+func newServeCommand() *cobra.Command {
+	f := serveFlags{maxBody: 1 << 30, clientTimeout: duration(30 * time.Second), drainTimeout: duration(30 * time.Second)}
+	cmd := &cobra.Command{
+		Use:   "serve --dir DIR [--origin URL|DIR|s3://BUCKET/PREFIX]",
+		Short: "Run a caching proxy, or a plain cache server",
+		Long: `Serve runs a caching HTTP proxy for a web server, a directory or an S3 bucket, and an admin API beside it.
+With no --origin it is a persistent cache server, with the admin API alone.`,
+		Example: `  readthrough serve --origin https://example.com --dir /var/cache/example
+  readthrough serve --origin s3://assets/v2 --dir cache --capacity 50GiB --listen :8080
+  readthrough serve --dir cache`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+			if f.origin == "" && cmd.Flags().Changed("listen") {
+				log.Warn("--listen is not used: with no --origin there is no proxy, only the API at --admin")
+			}
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+			defer stop()
+			context.AfterFunc(ctx, stop) // so that a second signal ends the process at once
+			return f.serve(ctx, log)
+		},
+	}
+	f.register(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.listen, "listen", "127.0.0.1:8080", "the proxy's `address`")
+	flags.StringVar(&f.admin, "admin", "127.0.0.1:9090", "the admin API's `address`, or \"off\"; off loopback it needs a token")
+	flags.StringVar(&f.tokenFile, "admin-token-file", "", "`file` that holds the admin API's bearer token (default: $"+tokenVariable+")")
+	flags.Var(&f.maxBody, "max-request-body", "the largest request body that is passed to the origin")
+	flags.Var(&f.clientTimeout, "client-timeout", "the longest wait for a client to send its header, or to go on with a body")
+	flags.Var(&f.drainTimeout, "drain-timeout", "how long requests in progress may run on after SIGTERM")
+	return cmd
+}
+
+// A servedCache is a cache on its own, or a node of a fleet.
+type servedCache interface {
+	admin.Cache
+	Close() error
+}
+
+// serve runs until ctx ends. It checks all that it can before it touches the directory.
+func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
+	if f.origin == "" && f.admin == "off" {
+		return errors.New("with no --origin and --admin off there is nothing to serve")
+	}
+	if f.clientTimeout == 0 {
+		return errors.New("--client-timeout must be more than 0")
+	}
+	token, err := f.adminToken()
+	if err != nil {
+		return err
+	}
+	origin, opts, err := f.prepare(log)
+	if err != nil {
+		return err
+	}
+	var proxyListener, adminListener net.Listener
+	if f.admin != "off" {
+		if adminListener, err = listen(f.admin, token != ""); err != nil {
+			return fmt.Errorf("--admin: %w", err)
+		}
+		defer adminListener.Close()
+	}
+	if origin != nil {
+		if proxyListener, err = listen(f.listen, true); err != nil {
+			return fmt.Errorf("--listen: %w", err)
+		}
+		defer proxyListener.Close()
+	}
+
+	metrics := prometheus.NewRegistry()
+	metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	cache, err := f.openServed(storeOf(origin), opts, metrics)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, cache.Close()) }()
+
+	group, ctx := errgroup.WithContext(ctx)
+	ready := []slog.Attr{slog.String("dir", f.dir), slog.Int64("entries", cache.Stats().NumItems)}
+	if proxyListener != nil {
+		f.start(ctx, group, proxyListener, proxy.NewHandler(cache, origin, int64(f.maxBody), log), log)
+		ready = append(ready, slog.String("proxy", "http://"+proxyListener.Addr().String()))
+	}
+	if adminListener != nil {
+		api := &admin.Handler{Cache: cache, Metrics: promhttp.HandlerFor(metrics, promhttp.HandlerOpts{}), Log: log, Proxied: origin != nil, Token: token}
+		f.start(ctx, group, adminListener, api, log)
+		ready = append(ready, slog.String("admin", "http://"+adminListener.Addr().String()))
+	}
+	log.LogAttrs(ctx, slog.LevelInfo, "serving", ready...)
+	<-ctx.Done()
+	log.Info("draining", "cause", context.Cause(ctx))
+	return group.Wait()
+}
+
+func (f *serveFlags) openServed(store readthrough.Store, opts *readthrough.Options, metrics *prometheus.Registry) (servedCache, error) {
+	cache, err := readthrough.Open(f.dir, store, opts)
+	if err != nil {
+		return nil, err
+	}
+	metrics.MustRegister(promstats.New(cache))
+	return cache, nil
+}
+
+// start serves l in group until ctx ends, and then drains it.
+func (f *serveFlags) start(ctx context.Context, group *errgroup.Group, l net.Listener, handler http.Handler, log *slog.Logger) {
+	s := server.New(handler, f.clientTimeout.value(), log)
+	group.Go(func() error { return s.Serve(l) })
+	group.Go(func() error {
+		<-ctx.Done()
+		drainCtx, cancel := context.WithTimeout(context.Background(), f.drainTimeout.value())
+		defer cancel()
+		if err := s.Drain(drainCtx); err != nil {
+			log.Warn("cut off the requests that outlasted --drain-timeout", "address", l.Addr().String())
+		}
+		return nil
+	})
+}
+
+// listen listens on address. Unless anywhere is set, that must be on loopback.
+func listen(address string, anywhere bool) (net.Listener, error) {
+	if _, _, err := net.SplitHostPort(address); err != nil {
+		return nil, fmt.Errorf("%q is not HOST:PORT", address)
+	}
+	addr, err := net.ResolveTCPAddr("tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	if !anywhere && !addr.IP.IsLoopback() {
+		return nil, fmt.Errorf("%s is not a loopback address, so it needs a token: set %s or --admin-token-file", address, tokenVariable)
+	}
+	return net.Listen("tcp", addr.String())
+}
+
+// adminToken returns the token, or "" if none is set. It is never a flag's value, which every user could read.
+func (f *serveFlags) adminToken() (string, error) {
+	const maxTokenBytes = 4096
+	text, source := os.Getenv(tokenVariable), tokenVariable
+	if f.tokenFile != "" {
+		file, err := os.Open(f.tokenFile)
+		if err != nil {
+			return "", fmt.Errorf("--admin-token-file: %w", err)
+		}
+		defer file.Close()
+		data, err := io.ReadAll(io.LimitReader(file, maxTokenBytes+1))
+		if err != nil {
+			return "", fmt.Errorf("--admin-token-file: %w", err)
+		}
+		text, source = string(data), f.tokenFile
+	} else if text == "" {
+		return "", nil
+	}
+	token := strings.TrimSpace(strings.TrimPrefix(text, "\ufeff"))
+	if token == "" || len(text) > maxTokenBytes || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return "", fmt.Errorf("the admin token in %s must be one word of 1 to %d printable ASCII characters", source, maxTokenBytes)
+	}
+	return token, nil
+}
