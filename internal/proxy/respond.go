@@ -9,6 +9,7 @@ import (
 
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/internal/httpcache"
+	"github.com/readthrough/readthrough/internal/server"
 )
 
 // cacheName names us in Cache-Status and Via.
@@ -30,7 +31,7 @@ func writeEntry(w http.ResponseWriter, r *http.Request, out *outcome) {
 	}
 	h["Content-Length"] = []string{strconv.Itoa(len(out.Value))}
 	w.WriteHeader(status)
-	_, _ = w.Write(out.Value) // an error means that the client has left
+	server.WriteBody(w, r, out.Value)
 }
 
 // keepUntyped stops net/http from guessing a type that the origin did not give.

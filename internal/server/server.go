@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"os"
 	"time"
 )
 
@@ -35,6 +34,7 @@ func New(handler http.Handler, timeout time.Duration, log *slog.Logger) *Server 
 			}
 			handler.ServeHTTP(w, r)
 		}),
+		ConnContext:    func(ctx context.Context, c net.Conn) context.Context { return context.WithValue(ctx, connKey{}, c) },
 		ReadTimeout:    timeout,
 		IdleTimeout:    idleTimeout,
 		MaxHeaderBytes: maxHeaderBytes,
@@ -45,7 +45,7 @@ func New(handler http.Handler, timeout time.Duration, log *slog.Logger) *Server 
 
 // Serve serves l until Drain is called, and then returns nil.
 func (s *Server) Serve(l net.Listener) error {
-	if err := s.http.Serve(listener{l, s.timeout}); !errors.Is(err, http.ErrServerClosed) {
+	if err := s.http.Serve(newListener(l, s.timeout)); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}
 	return nil
@@ -73,44 +73,4 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	b.ended = err != nil
 	return n, err
-}
-
-type listener struct {
-	net.Listener
-	timeout time.Duration
-}
-
-func (l listener) Accept() (net.Conn, error) {
-	c, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return &conn{Conn: c, timeout: l.timeout}, nil
-}
-
-// A conn fails a write that has made no progress in a whole timeout.
-type conn struct {
-	net.Conn
-	timeout time.Duration
-}
-
-func (c *conn) Write(p []byte) (written int, err error) {
-	for {
-		if err := c.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {
-			return written, err
-		}
-		n, err := c.Conn.Write(p[written:])
-		written += n
-		if n == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
-			return written, err
-		}
-	}
-}
-
-// CloseWrite lets net/http see a refusal through to a client that is still sending.
-func (c *conn) CloseWrite() error {
-	if tcp, ok := c.Conn.(*net.TCPConn); ok {
-		return tcp.CloseWrite()
-	}
-	return nil
 }
