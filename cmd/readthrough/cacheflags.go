@@ -29,7 +29,7 @@ type cacheFlags struct {
 }
 
 func (f *cacheFlags) register(cmd *cobra.Command) {
-	f.hot, f.maxValue = 64<<20, 64<<20
+	f.hot = 64 << 20
 	f.originTimeout, f.loadTimeout = duration(30*time.Second), duration(5*time.Minute)
 
 	flags := cmd.Flags()
@@ -38,7 +38,7 @@ func (f *cacheFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.dir, "dir", "", "the cache's `directory`, created if need be (required)")
 	flags.Var(&f.capacity, "capacity", "size on disk (default: what the directory has, or 1 GiB for a new one)")
 	flags.Var(&f.hot, "hot", "size in memory")
-	flags.Var(&f.maxValue, "max-value", "the largest body that is cached; at most a quarter of the capacity")
+	flags.Var(&f.maxValue, "max-value", "the largest body that is cached; at most a quarter of the capacity (default: 64 MiB, or the largest in the directory)")
 	flags.Var(&f.ttl, "ttl", "lifetime of what states none (default: 5m for the origin's responses, no end for a PUT)")
 	flags.Var(&f.notFoundTTL, "not-found-ttl", "lifetime of a 404 or 410 that states none (default: not cached)")
 	flags.Var(&f.staleWhileRevalidate, "stale-while-revalidate", "how long past its lifetime a response is served while it is refreshed, unless it says otherwise")
@@ -56,7 +56,8 @@ func (f *cacheFlags) open(log *slog.Logger) (*readthrough.Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	return readthrough.Open(f.dir, storeOf(origin), opts)
+	cache, err := readthrough.Open(f.dir, storeOf(origin), opts)
+	return cache, explainLock(err)
 }
 
 // prepare checks the flags, and returns the origin, or nil if there is none, and the cache's options.
@@ -80,11 +81,13 @@ func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Opti
 		MaxLoads:      f.maxLoads,
 		Logger:        log,
 	}
-	var err error
-	if opts.WarmBytes == 0 {
-		if opts.WarmBytes, err = existingCapacity(f.dir); err != nil {
+	if f.capacity == 0 || f.maxValue == 0 { // a flag that is left out must not cost entries
+		capacity, largestValue, err := existingSizes(f.dir)
+		if err != nil {
 			return nil, nil, err
 		}
+		opts.WarmBytes = cmp.Or(opts.WarmBytes, capacity)
+		opts.MaxValueBytes = cmp.Or(opts.MaxValueBytes, max(64<<20, largestValue))
 	}
 	if f.origin == "" {
 		return nil, opts, nil
@@ -97,23 +100,11 @@ func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Opti
 		StaleWhileRevalidate: f.staleWhileRevalidate.value(),
 		StaleIfError:         f.staleIfError.value(),
 	}
+	var err error
 	if origin.Base, origin.Transport, err = f.parseOrigin(log); err != nil {
 		return nil, nil, fmt.Errorf("--origin: %w", err)
 	}
 	return origin, opts, nil
-}
-
-// existingCapacity returns the capacity of the cache in dir, so that leaving out --capacity never shrinks one.
-// It returns 0 for what Open will create afresh, or refuse in its own words.
-func existingCapacity(dir string) (int64, error) {
-	cache, err := readthrough.OpenExisting(dir)
-	if errors.Is(err, readthrough.ErrLocked) {
-		return 0, err
-	} else if err != nil {
-		return 0, nil
-	}
-	capacity := cache.Stats().Capacity
-	return capacity, cache.Close()
 }
 
 // storeOf keeps a nil origin from becoming a Store that is not nil.
