@@ -30,6 +30,7 @@ func newRootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
 		newServeCommand(),
+		newWarmCommand(),
 		newSimCommand(),
 		newStatsCommand(),
 		newLsCommand(),
