@@ -143,7 +143,7 @@ func TestAFailureIsNeverAbsence(t *testing.T) {
 	answer := func(status int, body string) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.WriteHeader(status)
-			io.WriteString(w, body)
+			_, _ = io.WriteString(w, body)
 		})
 	}
 	for name, c := range map[string]struct {
@@ -175,7 +175,7 @@ func partialObject(length string) http.Handler {
 			w.Header().Set("Content-Length", length)
 		}
 		http.NewResponseController(w).Flush()
-		io.WriteString(w, "12345")
+		_, _ = io.WriteString(w, "12345")
 	})
 }
 
@@ -257,7 +257,7 @@ func rewound(body io.ReadSeeker) io.ReadSeeker {
 func TestAnEncodedObjectArrivesAsStored(t *testing.T) {
 	var zipped bytes.Buffer
 	zw := gzip.NewWriter(&zipped)
-	io.WriteString(zw, "hello")
+	_, _ = io.WriteString(zw, "hello")
 	must(zw.Close())
 	store, client := start(t, fakeS3(), nil)
 	put(client, "k", zipped.String(), minio.PutObjectOptions{ContentEncoding: "gzip"})

@@ -68,11 +68,15 @@ func runLs(in inspection, keysOnly bool) error {
 	return out.Flush()
 }
 
+// keysWithPrefix lists entries in no order. If there are none, it points out a likely slip.
 func (in inspection) keysWithPrefix(prefix []byte) (entries []readthrough.KeyInfo) {
 	for info := range in.cache.Keys() {
 		if bytes.HasPrefix(info.Key, prefix) {
 			entries = append(entries, info)
 		}
+	}
+	if len(entries) == 0 && bytes.HasPrefix(prefix, []byte("/")) {
+		notef("no key starts with %s; the proxy keeps /a/b under the key a/b", escapeKey(prefix))
 	}
 	return entries
 }

@@ -81,8 +81,8 @@ func removePrefix(in inspection, text string) error {
 	if len(prefix) == 0 {
 		return errors.New("--prefix is empty: use --all to remove every key")
 	}
-	if prefix[0] == '/' && len(in.keysWithPrefix(prefix)) == 0 {
-		notef("no key starts with %s; the proxy keeps /a/b under the key a/b", escapeKey(prefix))
+	if len(in.keysWithPrefix(prefix)) == 0 {
+		return nil
 	}
 	return in.cache.DeletePrefix(in.Context(), prefix)
 }

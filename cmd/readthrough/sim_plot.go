@@ -37,7 +37,7 @@ func (r *simReport) writePlot(path string) error {
 	svg := vgsvg.New(plotWidth, plotHeight)
 	page := draw.New(svg)
 	page.SetColor(color.White)
-	page.Fill(page.Rectangle.Path())
+	page.Fill(page.Path())
 	heading := hits.Title.TextStyle
 	heading.Font = sans(13)
 	page.FillText(heading, vg.Point{X: plotWidth / 2, Y: plotHeight - plotMargin/2}, r.headline())

@@ -20,7 +20,7 @@ func TestWarmLoadsInParallelAndKeepsItsWorkWhenInterrupted(t *testing.T) {
 			stuck <- struct{}{}
 			<-r.Context().Done()
 		}
-		io.WriteString(w, "body")
+		_, _ = io.WriteString(w, "body")
 	}))
 	defer origin.Close()
 

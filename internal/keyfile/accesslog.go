@@ -35,9 +35,10 @@ func parseLogLine(text []byte) (key []byte, size int64, err error) {
 // cutRequest splits text at the first quote that has a status after it and no backslash before it.
 func cutRequest(text []byte) (request, status, size []byte, ok bool) {
 	for i := 0; i < len(text); i++ {
-		if text[i] == '\\' {
+		switch text[i] {
+		case '\\':
 			i++
-		} else if text[i] == '"' {
+		case '"':
 			status, rest := cutField(text[i+1:])
 			if size, _ := cutField(rest); len(status) == 3 && isDigits(status) && len(size) > 0 {
 				return text[:i], status, size, true
