@@ -20,10 +20,11 @@ type Buffer struct {
 
 // GetBuffer is [Cache.Get] into pooled memory, which the caller gives back with [Buffer.Close].
 // A hit allocates nothing, as long as the Buffer stays in the function that asked for it.
-func (c *Cache) GetBuffer(ctx context.Context, key []byte) (*Buffer, error) {
-	// This is inlined, so the handle can live on the caller's stack. Handles are not pooled:
-	// that is what makes a second Close harmless.
-	return c.readInto(ctx, key, new(Buffer))
+func (c *Cache) GetBuffer(ctx context.Context, key []byte) (b *Buffer, err error) {
+	// This is inlined, so the handle can live on the caller's stack; the named results leave enough of the compiler's
+	// budget for a wrapper to be inlined too. Handles are not pooled: that is what makes a second Close harmless.
+	b, err = c.readInto(ctx, key, new(Buffer))
+	return
 }
 
 func (c *Cache) readInto(ctx context.Context, key []byte, b *Buffer) (*Buffer, error) {

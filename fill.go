@@ -34,6 +34,7 @@ func (c *Cache) prepare(ctx context.Context, key, value, metadata []byte, s *sta
 	if s.ttl != Forever && c.expiry(meta) <= c.clock.now() {
 		return fill{}, nil
 	}
+	c.warm.Prefetch(key)
 	f := fill{record: warm.NewRecord(key, meta, value)}
 	f.reserved = c.warm.Reserve(ctx, &f.record)
 	return f, nil
@@ -66,7 +67,10 @@ func (c *Cache) apply(key []byte, f *fill) {
 	c.counters.evicted += int64(len(evicted))
 	c.counters.evictedBytes += evictedBytes
 	admitted := true
-	for _, victim := range evicted {
+	for i, victim := range evicted {
+		if ahead := i + 4; ahead < len(evicted) {
+			c.warm.Prefetch(evicted[ahead])
+		}
 		admitted = admitted && !bytes.Equal(victim, key)
 		c.drop(victim)
 		c.removals.add(victim, Evicted)

@@ -9,9 +9,11 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 )
 
 func runDisk(e *env) error {
@@ -76,16 +78,42 @@ func (v diskValues) load(s diskStore, keys diskKeys) error {
 	return s.flush()
 }
 
-// withStore opens a contender, and closes it after use, so that no background work of its own runs in another's turn.
-func withStore(c diskContender, dir string, capacity int, use func(diskStore) error) error {
-	s, err := c.open(filepath.Join(dir, c.name), int64(capacity))
-	if err == nil {
-		err = errors.Join(use(s), s.Close())
+// withStores opens each contender in a directory of its name, and closes and removes them after use.
+func withStores(e *env, cs []diskContender, capacity int, use func(dir string, stores []diskStore) error) error {
+	return inTempDir(e, func(dir string) (err error) {
+		var stores []diskStore
+		defer func() {
+			for _, s := range stores {
+				err = errors.Join(err, s.Close())
+			}
+		}()
+		for _, c := range cs {
+			s, err := c.open(filepath.Join(dir, c.name), int64(capacity))
+			if err != nil {
+				return fmt.Errorf("%s: %w", c.name, err)
+			}
+			stores = append(stores, s)
+		}
+		return use(dir, stores)
+	})
+}
+
+// inTurn makes a contender's trial wait until the process is idle, so that none pays for another's compaction.
+func inTurn(name string, t trial) trial {
+	return func() (float64, error) {
+		runtime.GC()
+		for range 200 {
+			before := cpuTime()
+			if time.Sleep(50 * time.Millisecond); cpuTime()-before < 5*time.Millisecond {
+				break
+			}
+		}
+		result, err := t()
+		if err != nil {
+			err = fmt.Errorf("%s: %w", name, err)
+		}
+		return result, err
 	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", c.name, err)
-	}
-	return nil
 }
 
 func diskNames(cs []diskContender) (names []string) {

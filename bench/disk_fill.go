@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"path/filepath"
@@ -44,7 +45,10 @@ func newFillPlan(size diskSize, rounds int) *fillPlan {
 
 // A filler takes one contender through a plan, a capacity's worth in each round.
 type filler struct {
-	diskContender
+	store           diskStore
+	size            diskSize
+	plan            *fillPlan
+	values          diskValues
 	done            int
 	filled, written float64
 }
@@ -52,38 +56,56 @@ type filler struct {
 // roundLimit cuts a round short for a contender that is far behind.
 const roundLimit = 2 * time.Second
 
-func (f *filler) round(dir string, size diskSize, p *fillPlan, values diskValues) (rate float64, err error) {
-	err = withStore(f.diskContender, dir, size.capacity, func(s diskStore) error {
-		from, written, start := f.done, writtenBytes(), time.Now()
-		for ; f.done < from+size.entries() && (f.done%64 != 0 || time.Since(start) < roundLimit); f.done++ {
-			key := p.keys[f.done][:]
-			if err := s.put(key, values.of(key), p.evicted[f.done]); err != nil {
-				return err
-			}
+func (f *filler) prepare() error {
+	if ours, ok := f.store.(ourStore); ok {
+		return f.values.load(ourStore{Cache: ours.Cache}, f.plan.warmUp)
+	}
+	sorted := slices.Clone(f.plan.resident)
+	slices.SortFunc(sorted, func(a, b [16]byte) int { return slices.Compare(a[:], b[:]) })
+	return f.values.load(f.store, sorted)
+}
+
+func (f *filler) round() (rate float64, err error) {
+	ours, isOurs := f.store.(ourStore)
+	if isOurs {
+		ours.ResetStats()
+	}
+	from, written, start := f.done, writtenBytes(), time.Now()
+	for ; f.done < from+f.size.entries() && (f.done%64 != 0 || time.Since(start) < roundLimit); f.done++ {
+		key := f.plan.keys[f.done][:]
+		if err := f.store.put(key, f.values.of(key), f.plan.evicted[f.done]); err != nil {
+			return 0, err
 		}
-		if err := s.flush(); err != nil {
+	}
+	if err := f.store.flush(); err != nil {
+		return 0, err
+	}
+	took, fills := time.Since(start), float64(f.done-from)
+	if isOurs {
+		fills = float64(ours.Stats().Puts) // a read that hits is no fill
+	}
+	f.filled += fills * float64(16+f.size.value)
+	f.written += writtenBytes() - written
+	return fills / took.Seconds(), f.verify(max(from, f.done-f.size.entries()/8))
+}
+
+// verify reads some of the latest keys, which TwoQ cannot have evicted yet.
+func (f *filler) verify(from int) error {
+	get := f.store.get
+	if ours, ok := f.store.(ourStore); ok {
+		get = func(_, key []byte) ([]byte, error) { // without a load, and without changing the order
+			r, err := ours.Peek(key)
+			return r.Value, err
+		}
+	}
+	for i := from; i < f.done; i += 1 + rand.IntN(64) {
+		key := f.plan.keys[i][:]
+		value, err := get(nil, key)
+		if err = errors.Join(err, f.values.check(key, value)); err != nil {
 			return err
 		}
-		fills := float64(f.done - from)
-		if ours, ok := s.(ourStore); ok {
-			fills = float64(ours.Stats().Puts) // a read that hits is no fill
-		}
-		rate = fills / time.Since(start).Seconds()
-		f.filled += fills * float64(16+size.value)
-		f.written += writtenBytes() - written
-
-		for i := f.done - min(f.done-from, size.entries()/8); i < f.done; i += 1 + rand.IntN(64) {
-			value, err := s.get(nil, p.keys[i][:])
-			if err == nil {
-				err = values.check(p.keys[i][:], value)
-			}
-			if err != nil && !slices.ContainsFunc(p.evicted[i:f.done], func(keys diskKeys) bool { return slices.Contains(keys, p.keys[i]) }) {
-				return err
-			}
-		}
-		return nil
-	})
-	return rate, err
+	}
+	return nil
 }
 
 func diskFills(e *env) error {
@@ -101,23 +123,15 @@ func diskFills(e *env) error {
 		contenders[0].open = func(dir string, capacity int64) (diskStore, error) { return openOurs(dir, capacity, 64<<20, nil) }
 		names = diskNames(contenders)
 
-		err := inTempDir(e, func(dir string) error {
-			fillers := make([]filler, len(contenders))
+		err := withStores(e, contenders, size.capacity, func(dir string, stores []diskStore) error {
+			var fillers []*filler
 			var trials []trial
-			for i, c := range contenders {
-				err := withStore(c, dir, size.capacity, func(s diskStore) error {
-					if ours, ok := s.(ourStore); ok {
-						return values.load(ourStore{Cache: ours.Cache}, plan.warmUp)
-					}
-					sorted := slices.Clone(plan.resident)
-					slices.SortFunc(sorted, func(a, b [16]byte) int { return slices.Compare(a[:], b[:]) })
-					return values.load(s, sorted)
-				})
-				if err != nil {
+			for i, s := range stores {
+				f := &filler{store: s, size: size, plan: plan, values: values}
+				if err := f.prepare(); err != nil {
 					return err
 				}
-				fillers[i].diskContender = c
-				trials = append(trials, func() (float64, error) { return fillers[i].round(dir, size, plan, values) })
+				fillers, trials = append(fillers, f), append(trials, inTurn(names[i], f.round))
 			}
 			r, err := e.medians(trials...)
 			if err != nil {
@@ -125,8 +139,8 @@ func diskFills(e *env) error {
 			}
 			rates = append(rates, append(append([]string{size.name}, formatAll("%.0f", r)...), ratio(r[0], r[1]), ratio(r[0], slices.Max(r[2:5]))))
 			row := []string{size.name}
-			for _, f := range fillers {
-				row = append(row, fmt.Sprintf("%.2f / %.2f", f.written/f.filled, float64(dirBytes(filepath.Join(dir, f.name)))/float64(size.capacity)))
+			for i, f := range fillers {
+				row = append(row, fmt.Sprintf("%.2f / %.2f", f.written/f.filled, float64(dirBytes(filepath.Join(dir, names[i])))/float64(size.capacity)))
 			}
 			costs = append(costs, row)
 			return nil

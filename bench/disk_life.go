@@ -66,8 +66,15 @@ func diskOpen(e *env) error {
 	keys, values := sequentialKeys(e.size(1_000_000, 20_000)), newDiskValues(256)
 	const capacity = 1 << 30
 	return inTempDir(e, func(dir string) error {
+		withStore := func(c diskContender, use func(diskStore) error) error {
+			s, err := c.open(filepath.Join(dir, c.name), capacity)
+			if err != nil {
+				return err
+			}
+			return errors.Join(use(s), s.Close())
+		}
 		for _, c := range diskContenders[:2] {
-			err := withStore(c, dir, capacity, func(s diskStore) error {
+			err := withStore(c, func(s diskStore) error {
 				if b, ok := s.(*boltStore); ok {
 					b.NoSync = true // only to be quick; the file is synced below
 					return errors.Join(values.load(s, keys), b.Sync())
@@ -89,7 +96,7 @@ func diskOpen(e *env) error {
 						}
 					}
 					start := time.Now()
-					err = withStore(c, dir, capacity, func(s diskStore) error {
+					err = withStore(c, func(s diskStore) error {
 						n, err := countKeys(s)
 						if ms = time.Since(start).Seconds() * 1000; err == nil && n != len(keys) {
 							err = fmt.Errorf("%d keys, not %d", n, len(keys))

@@ -4,9 +4,17 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
+
+// cpuTime returns what the process has used so far.
+func cpuTime() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_PROCESS_CPUTIME_ID, &now) // fails only for an unknown clock
+	return time.Duration(now.Nano())
+}
 
 // dropPageCache has the kernel forget the files in dir, which are closed and synced.
 func dropPageCache(dir string) error {

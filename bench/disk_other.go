@@ -2,6 +2,11 @@
 
 package main
 
-import "errors"
+import (
+	"errors"
+	"time"
+)
+
+func cpuTime() time.Duration { return 0 }
 
 func dropPageCache(string) error { return errors.ErrUnsupported }

@@ -81,31 +81,26 @@ func diskReads(e *env) error {
 		all, values := sequentialKeys(size.entries()), newDiskValues(size.value)
 		keys, others := all[:len(all)*4/5], all[len(all)*4/5:]
 		d := time.Duration(e.size(150, 10)) * time.Millisecond
-		err := inTempDir(e, func(dir string) error {
-			for _, c := range diskContenders {
-				if err := withStore(c, dir, size.capacity, func(s diskStore) error { return values.load(s, all) }); err != nil {
+		err := withStores(e, diskContenders, size.capacity, func(_ string, stores []diskStore) error {
+			for _, s := range stores {
+				if err := values.load(s, all); err != nil {
 					return err
 				}
 			}
 			for _, mode := range modes {
-				tail := make([][]float64, len(diskContenders))
+				tail := make([][]float64, len(stores))
 				var trials []trial
-				for i, c := range diskContenders {
-					trials = append(trials, func() (mean float64, err error) {
-						err = withStore(c, dir, size.capacity, func(s diskStore) error {
-							buf := make([]byte, 0, size.value)
-							for k := range keys { // to map every page, and fill pebble's cache
-								if _, err := s.get(buf, keys[k][:]); err != nil {
-									return err
-								}
-							}
-							var p float64
-							mean, p, err = mode.measure(s, keys, others, values, d)
-							tail[i] = append(tail[i], p)
+				for i, s := range stores {
+					for k := 0; k < len(keys); k++ { // to map every page, and fill pebble's cache
+						if _, err := s.get(nil, keys[k][:]); err != nil {
 							return err
-						})
+						}
+					}
+					trials = append(trials, inTurn(diskContenders[i].name, func() (float64, error) {
+						mean, p, err := mode.measure(s, keys, others, values, d)
+						tail[i] = append(tail[i], p)
 						return mean, err
-					})
+					}))
 				}
 				ns, err := e.medians(trials...)
 				if err != nil {

@@ -199,9 +199,13 @@ func (s *pebbleStore) get(dst, key []byte) ([]byte, error) {
 	return dst, closer.Close()
 }
 
+// badgerStore has up to four batches in flight, as much as readthrough's queue holds. Its WriteBatch would not do:
+// it does not count large values, so it would keep a whole round in memory, unreadable, and write only what survives.
 type badgerStore struct {
 	*badger.DB
-	batch *badger.WriteBatch
+	batch    *badger.Txn
+	bytes    int
+	inFlight []chan error
 }
 
 // openBadger keeps values of 1 KiB and more out of the tree. Its value log is never collected, so it only grows.
@@ -211,7 +215,7 @@ func openBadger(dir string, _ int64) (diskStore, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &badgerStore{db, db.NewWriteBatch()}, nil
+	return &badgerStore{DB: db, batch: db.NewTransaction(true)}, nil
 }
 
 func (s *badgerStore) put(key, value []byte, evicted diskKeys) error {
@@ -220,14 +224,24 @@ func (s *badgerStore) put(key, value []byte, evicted diskKeys) error {
 			return err
 		}
 	}
-	return s.batch.Set(key, value)
+	if s.bytes += len(key) + len(value); s.bytes < diskBatchBytes {
+		return s.batch.Set(key, value)
+	}
+	return errors.Join(s.batch.Set(key, value), s.commit(3))
 }
 
-func (s *badgerStore) flush() error {
-	err := s.batch.Flush()
-	s.batch = s.NewWriteBatch()
-	return errors.Join(err, s.Sync())
+// commit sends the batch off, and waits until at most so many are in flight.
+func (s *badgerStore) commit(inFlight int) (err error) {
+	done := make(chan error, 1)
+	s.batch.CommitWith(func(err error) { done <- err })
+	s.batch, s.bytes = s.NewTransaction(true), 0
+	for s.inFlight = append(s.inFlight, done); len(s.inFlight) > inFlight; s.inFlight = s.inFlight[1:] {
+		err = errors.Join(err, <-s.inFlight[0])
+	}
+	return err
 }
+
+func (s *badgerStore) flush() error { return errors.Join(s.commit(0), s.Sync()) }
 
 func (s *badgerStore) get(dst, key []byte) ([]byte, error) {
 	err := s.View(func(txn *badger.Txn) error {
@@ -244,7 +258,7 @@ func (s *badgerStore) get(dst, key []byte) ([]byte, error) {
 }
 
 func (s *badgerStore) Close() error {
-	s.batch.Cancel()
+	s.batch.Discard()
 	return s.DB.Close()
 }
 

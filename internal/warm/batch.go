@@ -3,6 +3,7 @@ package warm
 const (
 	maxFillBlocks  = 128 // in one commit: half the queue, so that the other half fills meanwhile
 	maxOrderBlocks = 64
+	largeBatch     = 32
 )
 
 // A batch is a snapshot of a log's changes, for one commit.

@@ -232,7 +232,7 @@ func (c *checker) element(flags uint32, key, value []byte) (err error) {
 	if err := c.claim(root, blockPages); err != nil {
 		return err
 	}
-	c.r.prefetch(int64(root)*pageSize, pageSize)
+	c.r.readAhead(int64(root)*pageSize, pageSize)
 	c.blocks = append(c.blocks, storedBlock{id: id, offset: int64(root)*pageSize + blockLead})
 	return nil
 }
@@ -276,7 +276,7 @@ func (c *checker) heads() error {
 			return damaged("page %d is not a block", root)
 		}
 		if fronts[i] = min(head(p[blockLead:]).front(), blockSize); blockLead+fronts[i] > pageSize {
-			c.r.prefetch(b.offset, fronts[i])
+			c.r.readAhead(b.offset, fronts[i])
 		}
 	}
 	var digest uint64

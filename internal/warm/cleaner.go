@@ -7,9 +7,10 @@ import (
 )
 
 const (
-	maxMoveBlocks = 64      // what the cleaner may copy for one commit
-	maxCleanCost  = 1 << 20 // a block that costs more to clean lies at the edge of a large value, and wastes little of it
-	cleanerWindow = 8192    // the slots among which it picks
+	maxMoveBlocks = 64        // what the cleaner may copy for one commit
+	maxCleanCost  = 1 << 20   // a block that costs more to clean lies at the edge of a large value, and wastes little of it
+	cleanStep     = 512 << 10 // what is moved under one hold of the lock: a fill that meets it sleeps, which costs more than the wait
+	cleanerWindow = 8192      // the slots among which it picks
 )
 
 // diskBound returns the size that a directory stays under.
@@ -24,9 +25,11 @@ func (l *log) excess() int { return len(l.blocks.slots) - blockLimit(l.cfg.Capac
 
 // A victim is a block worth cleaning.
 type victim struct {
-	slot uint32
-	id   blockID
-	gain float32 // dead bytes for each byte copied
+	slot    uint32
+	id      blockID
+	carried uint64
+	cost    int64
+	gain    float32 // dead bytes for each byte copied
 }
 
 // clean moves the survivors out of the emptiest blocks, until the log is within its limit or one commit's worth
@@ -45,10 +48,14 @@ func (l *log) clean() (freed bool, err error) {
 		if done || len(victims) == 0 {
 			return freed, nil
 		}
-		if err := l.evacuate(victims[0], &scratch); err != nil {
+		n := 0
+		for cost := int64(0); n < len(victims) && cost < cleanStep; n++ {
+			cost += victims[n].cost
+		}
+		if err := l.evacuate(victims[:n], &scratch); err != nil {
 			return freed, err
 		}
-		victims, freed = victims[1:], true
+		victims, freed = victims[n:], true
 	}
 }
 
@@ -62,7 +69,7 @@ func (l *log) nextVictims() []victim {
 		if id := b.blockID(); id != 0 && id.holdsRecords() && !b.open && b.cost <= maxCleanCost {
 			// Those far behind the best are left out, so that the sort is short.
 			if gain := float32(blockRoom-b.live) / float32(b.cost); gain >= max(1.0/16, min(best, 1)/4) {
-				victims, best = append(victims, victim{l.cursor, id, gain}), max(best, gain)
+				victims, best = append(victims, victim{l.cursor, id, b.carried, b.cost, gain}), max(best, gain)
 			}
 		}
 	}
@@ -70,27 +77,15 @@ func (l *log) nextVictims() []victim {
 	return victims
 }
 
-// evacuate moves every live record that touches v, which drops it. mu is not held.
-func (l *log) evacuate(v victim, scratch *[]byte) error {
-	h, err := l.readHead(v.slot, v.id)
-	if err != nil {
-		return ignoreMoved(err)
+// evacuate moves every live record that touches the victims, which drops them. mu is not held, here or below.
+func (l *log) evacuate(victims []victim, scratch *[]byte) error {
+	var live []ref
+	var err error
+	for _, v := range victims {
+		if live, err = l.appendSurvivors(live, v); ignoreMoved(err) != nil {
+			return err
+		}
 	}
-	var all []ref
-	err = h.walk(func(e entry, p place) {
-		p.hash, p.slot = l.cfg.hash(e.key()), v.slot
-		all = append(all, ref{p, v.id})
-	})
-	if err != nil {
-		return err
-	}
-
-	l.mu.Lock()
-	live := slices.DeleteFunc(all, func(r ref) bool { return !l.holds(r) })
-	if r := l.lookup(l.blocks.at(v.slot).carried); r.id < v.id && v.id <= r.id+blockID(r.spilled()) {
-		live = slices.Insert(live, 0, r)
-	}
-	l.mu.Unlock()
 
 	// Read them all first, so that no wait for the disk happens under the lock.
 	size := 0
@@ -98,8 +93,7 @@ func (l *log) evacuate(v victim, scratch *[]byte) error {
 		size += int(r.size())
 	}
 	*scratch = slices.Grow((*scratch)[:0], size)
-	records := make([]Record, len(live))
-	buf := (*scratch)[:size]
+	records, buf := make([]Record, len(live)), (*scratch)[:size]
 	for i, r := range live {
 		if records[i], err = l.readRecord(r, buf); ignoreMoved(err) != nil {
 			return err
@@ -114,8 +108,36 @@ func (l *log) evacuate(v victim, scratch *[]byte) error {
 			l.put(moves, r.hash, &records[i])
 		}
 	}
-	if l.blocks.at(v.slot).blockID() == v.id {
-		return fmt.Errorf("%w: block %#x lacks records that it should hold", ErrDamaged, v.id)
+	for _, v := range victims {
+		if l.blocks.at(v.slot).blockID() == v.id {
+			return fmt.Errorf("%w: block %#x lacks records that it should hold", ErrDamaged, v.id)
+		}
 	}
 	return nil
+}
+
+// appendSurvivors appends to live the live records that touch v.
+func (l *log) appendSurvivors(live []ref, v victim) ([]ref, error) {
+	h, err := l.readHead(v.slot, v.id)
+	if err != nil {
+		return live, err
+	}
+	if r := l.find(v.carried); r.id < v.id && v.id <= r.id+blockID(r.spilled()) {
+		live = append(live, r)
+	}
+	start := len(live)
+	err = h.walk(func(e entry, p place) {
+		p.hash, p.slot = l.cfg.hash(e.key()), v.slot
+		live = append(live, ref{p, v.id})
+	})
+	all, live := live[start:], live[:start]
+	for i, r := range all {
+		if ahead := i + lookAhead; ahead < len(all) {
+			l.index.prefetch(all[ahead].hash)
+		}
+		if l.find(r.hash) == r {
+			live = append(live, r)
+		}
+	}
+	return live, err
 }

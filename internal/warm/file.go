@@ -120,6 +120,9 @@ func (f *file) commit(b *batch) (offsets []int64, err error) {
 	txID := math.MaxInt
 	buckets := make([]*bolt.Bucket, len(b.blocks))
 	err = f.cfg.do("commit", func() error {
+		if len(b.blocks) >= largeBatch && f.os != nil {
+			defer startWriteback(f.os)()
+		}
 		return f.db.Update(func(tx *bolt.Tx) error {
 			txID = tx.ID()
 			if err := apply(tx, b, &next, buckets); err != nil {

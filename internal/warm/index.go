@@ -1,6 +1,10 @@
 package warm
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/readthrough/readthrough/internal/prefetch"
+)
 
 // A place says where a record is. The value's first firstLen bytes are in the entry's block,
 // and the rest at the back of the blocks that follow it.
@@ -21,7 +25,10 @@ func (p place) charge() int64 { return charge(int(p.entryLen), int(p.valueLen)) 
 // spilled returns how many more blocks the value reaches into.
 func (p place) spilled() int { return (int(p.valueLen) - int(p.firstLen) + blockRoom - 1) / blockRoom }
 
-const shardBits = 8
+const (
+	shardBits = 8
+	lookAhead = 8 // how far a loop prefetches
+)
 
 // An index maps a key's hash to its record's place. Two keys with one hash displace each other.
 type index [1 << shardBits]shard
@@ -51,6 +58,17 @@ func (s *shard) find(hash uint64) int {
 		}
 	}
 	return i
+}
+
+// prefetch starts loading the run where hash would be.
+func (x *index) prefetch(hash uint64) {
+	s := x.shard(hash)
+	s.mu.Lock()
+	if i := s.home(hash); i+3 < len(s.places) {
+		prefetch.Line(&s.places[i])
+		prefetch.Line(&s.places[i+3])
+	}
+	s.mu.Unlock()
 }
 
 func (s *shard) get(hash uint64) place {

@@ -144,7 +144,10 @@ func (l *log) buildIndex(c *content) {
 		}
 	}
 	collided := false
-	for _, r := range c.records {
+	for i, r := range c.records {
+		if ahead := i + lookAhead; ahead < len(c.records) {
+			l.index.prefetch(c.records[ahead].hash)
+		}
 		collided = l.kill(l.index.shard(r.hash).set(r.place)) || collided
 	}
 	if collided {

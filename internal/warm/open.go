@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // Open locks and reads a directory. If it is in use, the error is osfile.ErrLocked. The caller must call Start next.
@@ -141,7 +143,10 @@ func (t *Tier) Start(admit func(key []byte, charge int64, uses int) bool) (err e
 
 	l := t.log.Load()
 	var key []byte
-	for _, r := range t.content.records {
+	for i, r := range t.content.records {
+		if ahead := i + lookAhead; ahead < len(t.content.records) {
+			prefetch.Line(&t.content.entry(t.content.records[ahead])[0])
+		}
 		key = append(key[:0], t.content.entry(r).key()...) // mapped memory stays here
 		if !admit(key, r.charge(), int(r.uses)) {
 			l.remove(r.hash)

@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // An Order is a list of keys, the least useful first, in its stored form. A key is named by a short hash that is
@@ -52,6 +54,7 @@ func arrange(records []found, saved []head) []found {
 	cells := make([]uint64, 1<<bits.Len(uint(len(records)*3/2)))
 	mask := uint32(len(cells) - 1)
 	for i, r := range records {
+		prefetch.Line(&cells[records[min(i+lookAhead, len(records)-1)].orderHash&mask])
 		for at := r.orderHash; at != r.orderHash+maxProbes; at++ {
 			if cells[at&mask] == 0 {
 				cells[at&mask] = uint64(r.orderHash)<<32 | uint64(i+1)
@@ -65,6 +68,12 @@ func arrange(records []found, saved []head) []found {
 	unused := 0
 	for _, h := range saved {
 		for b := h[blockHead:]; len(b) >= OrderItemSize; b = b[OrderItemSize:] {
+			if len(b) >= (2*lookAhead+1)*OrderItemSize { // a cell, and later the record that it most likely names
+				prefetch.Line(&cells[le.Uint32(b[2*lookAhead*OrderItemSize:])&mask])
+				if i := uint32(cells[le.Uint32(b[lookAhead*OrderItemSize:])&mask]); i > 0 {
+					prefetch.Line(&records[i-1])
+				}
+			}
 			hash, uses := le.Uint32(b), min(b[4], maxUses)
 			for at := hash; at != hash+maxProbes && cells[at&mask] != 0; at++ {
 				if i := uint32(cells[at&mask]) - 1; uint32(cells[at&mask]>>32) == hash && !listed[i] {

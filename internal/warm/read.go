@@ -36,6 +36,15 @@ func (l *log) lookup(hash uint64) ref {
 	return ref{p, l.blocks.at(p.slot).blockID()}
 }
 
+// find is lookup for a caller that holds no lock.
+func (l *log) find(hash uint64) ref {
+	s := l.index.shard(hash)
+	s.mu.Lock()
+	r := l.lookup(hash)
+	s.mu.Unlock()
+	return r
+}
+
 // holds reports whether r is live.
 func (l *log) holds(r ref) bool { return l.lookup(r.hash) == r }
 
@@ -51,6 +60,9 @@ func (t *Tier) Read(key, value, meta []byte) (valueLen, metaLen int, err error) 
 		}
 		fits := int(r.valueLen) <= len(value) && int(r.entryLen) <= entryHead+len(key)+len(meta)
 		if fits {
+			if offset := l.blocks.at(r.slot).offset.Load(); offset != 0 {
+				l.file.Load().prefetch(offset + int64(r.entryOff)) // it is in another page than the value
+			}
 			if err := l.readValue(r, value[:r.valueLen]); err != nil {
 				return err
 			}
@@ -77,10 +89,7 @@ func (t *Tier) Read(key, value, meta []byte) (valueLen, metaLen int, err error) 
 func (t *Tier) visit(hash uint64, read func(*log, ref) error) error {
 	for {
 		l := t.log.Load()
-		s := l.index.shard(hash)
-		s.mu.Lock()
-		r := l.lookup(hash)
-		s.mu.Unlock()
+		s, r := l.index.shard(hash), l.find(hash)
 		if !r.found() {
 			return ErrMiss
 		}

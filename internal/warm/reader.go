@@ -8,6 +8,8 @@ import (
 	"runtime/debug"
 
 	"github.com/edsrzf/mmap-go"
+
+	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // A reader reads a file through mappings of its own, made as large as the file may grow,
@@ -69,8 +71,15 @@ func (r *reader) view(off int64, n int) ([]byte, error) {
 	return b, r.readAt(b, off)
 }
 
-// prefetch starts reading a range from the disk, without waiting for it.
-func (r *reader) prefetch(off int64, n int) {
+// prefetch starts loading the byte at off from memory, if it is there.
+func (r *reader) prefetch(off int64) {
+	if off < int64(len(r.small)) {
+		prefetch.Line(&r.small[off])
+	}
+}
+
+// readAhead starts reading a range from the disk, without waiting for it.
+func (r *reader) readAhead(off int64, n int) {
 	if end := off + int64(n); end <= int64(len(r.small)) {
 		willNeed(r.small[off-off%int64(os.Getpagesize()) : end])
 	}

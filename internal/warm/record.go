@@ -1,10 +1,6 @@
 package warm
 
-import (
-	"math/bits"
-
-	"github.com/cespare/xxhash/v2"
-)
+import "github.com/cespare/xxhash/v2"
 
 const (
 	// MaxValueBytes is the largest value that a record can hold.
@@ -60,7 +56,7 @@ func (r *Record) putEntry(dst []byte) {
 }
 
 func checksum(key, meta, value []byte) uint32 {
-	return uint32(xxhash.Sum64(value) ^ bits.RotateLeft64(xxhash.Sum64(key), 21) ^ bits.RotateLeft64(xxhash.Sum64(meta), 42))
+	return uint32(xxhash.Sum64(key)) ^ uint32(xxhash.Sum64(meta)>>32) ^ crc(value)
 }
 
 // An entry is the stored form of a record, less its value.

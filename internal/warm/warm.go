@@ -144,13 +144,10 @@ func (t *Tier) Stats() Stats {
 }
 
 // Has reports whether a record has key's hash. It reads no file.
-func (t *Tier) Has(key []byte) bool {
-	hash := t.cfg.hash(key)
-	s := t.log.Load().index.shard(hash)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.get(hash).found()
-}
+func (t *Tier) Has(key []byte) bool { return t.log.Load().find(t.cfg.hash(key)).found() }
+
+// Prefetch readies the index for a call on key that is soon to come.
+func (t *Tier) Prefetch(key []byte) { t.log.Load().index.prefetch(t.cfg.hash(key)) }
 
 func weight(r *Record) int64 { return min(r.Charge(), queueBytes) }
 

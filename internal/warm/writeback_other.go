@@ -1,0 +1,7 @@
+//go:build !linux
+
+package warm
+
+import "os"
+
+func startWriteback(*os.File) (stop func()) { return func() {} }
