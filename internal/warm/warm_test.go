@@ -103,7 +103,7 @@ func TestChurnKeepsTheFileWithinItsLimit(t *testing.T) {
 			}
 			l := tier.log.Load()
 			must(t, tier.Close())
-			if l.streams[moves].serial == 0 && size < blockSize || l.excess() > 4 || int64(len(l.journal)-4)*deathsPerBlock > 2*l.dead {
+			if l.streams[moves].serial == 0 && size < 1000 || l.excess() > 4 || int64(len(l.journal)-4)*deathsPerBlock > 2*l.dead {
 				t.Errorf("%d blocks of moves, %d over the limit, %d for %d deaths", l.streams[moves].serial, l.excess(), len(l.journal), l.dead)
 			}
 
