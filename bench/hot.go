@@ -32,8 +32,8 @@ func (e *env) hotGetCase(name string, entries, valueBytes, bytes, ops int, keys 
 
 func (e *env) hotMillionCases() []hotCase {
 	return []hotCase{
-		e.hotGetCase("Get, 1M × 256 B, uniform", 1e6, 256, 512<<20, 500_000, uniformKeys),
-		e.hotGetCase("Get, 1M × 256 B, Zipf", 1e6, 256, 512<<20, 1e6, zipfKeys),
+		e.hotGetCase("Get, 1M × 256 B, uniform", 1e6, 256, 512<<20, 300_000, uniformKeys),
+		e.hotGetCase("Get, 1M × 256 B, Zipf", 1e6, 256, 512<<20, 500_000, zipfKeys),
 	}
 }
 
@@ -62,7 +62,7 @@ func runHot(e *env) error {
 	if job := os.Getenv(hotChildVar); job != "" {
 		return runHotChild(e, job)
 	}
-	for _, part := range []func(*env) error{hotSpeed, hotMappedSpeed, hotSetTail, hotMemory, hotHitRatio, hotCollection} {
+	for _, part := range []func(*env) error{hotSpeed, hotHitSpeed, hotMappedSpeed, hotSetTail, hotMemory, hotHitRatio, hotCollection} {
 		if err := part(e); err != nil {
 			return err
 		}
@@ -116,7 +116,7 @@ func (e *env) hotTimes(caption, prefix string, cases []hotCase, cs []memContende
 
 func hotSpeed(e *env) error {
 	cases := append(e.hotMillionCases(), e.hotSetCase(), e.hotMixedCase(),
-		e.hotGetCase("Get, 1M × 16 B", 1e6, 16, 128<<20, 500_000, uniformKeys),
+		e.hotGetCase("Get, 1M × 16 B", 1e6, 16, 128<<20, 300_000, uniformKeys),
 		e.hotGetCase("Get, 8,192 × 16 KiB", 8192, 16<<10, 512<<20, 30_000, uniformKeys),
 		e.hotGetCase("Get, 1,000 × 256 B", 1000, 256, 64<<20, 1e6, uniformKeys),
 	)

@@ -146,9 +146,22 @@ func (r *hotRunner) next(keys hotKeys, n int) hotKeys {
 	return keys[r.done-n : r.done]
 }
 
+func heapAllocated() uint64 {
+	var m runtime.MemStats
+	runtime.ReadMemStats(&m)
+	return m.TotalAlloc
+}
+
+// collectGarbage runs after a trial, untimed, so that no contender pays for another's garbage.
+func collectGarbage(allocatedBefore uint64) {
+	if heapAllocated()-allocatedBefore > 1<<20 {
+		runtime.GC()
+	}
+}
+
 // run shares the keys among the threads, and returns the wall time for one operation in nanoseconds.
 func (r *hotRunner) run(load hotLoad, keys hotKeys, threads int) (float64, error) {
-	runtime.GC() // so that no contender pays for another's garbage
+	defer collectGarbage(heapAllocated())
 	share := len(keys) / threads
 	took, err := timeThreads(threads, func(t int) error { return load(r.clients[t], keys[t*share:][:share]) })
 	if err != nil {
@@ -160,7 +173,7 @@ func (r *hotRunner) run(load hotLoad, keys hotKeys, threads int) (float64, error
 // setLatency returns the 99.9th percentile of one thread's Sets in nanoseconds, with one clock read.
 func (r *hotRunner) setLatency(keys hotKeys) (float64, error) {
 	samples := make([]float64, len(keys))
-	runtime.GC()
+	defer collectGarbage(heapAllocated())
 	start, last := time.Now(), time.Duration(0)
 	for i := range keys {
 		if err := r.clients[0].set(&keys[i]); err != nil {

@@ -51,8 +51,17 @@ func New(cfg Config) (*Cache, error) {
 	if err := cfg.validate(); err != nil {
 		return nil, err
 	}
+	return open(cfg, true)
+}
+
+// open is New for a valid Config. Unless keep is true, the Cache is empty.
+func open(cfg Config, keep bool) (*Cache, error) {
 	if cfg.Path != "" {
-		return openFile(cfg)
+		c, err := openFile(cfg, keep)
+		if err != nil {
+			return nil, fileError("opening", cfg.Path, err)
+		}
+		return c, nil
 	}
 	c, err := newCache(cfg, nil)
 	if err != nil {
@@ -265,12 +274,12 @@ func (s *shard) store(h hash, it *item) error {
 		s.mu.Unlock()
 		return ErrClosed
 	}
-	s.put(h, it)
+	err := s.put(h, it)
 	if it.placement == evicting && it.flags != flagChunk {
 		s.sets++
 	}
 	s.unlock()
-	return nil
+	return err
 }
 
 func (c *Cache) refuse(key []byte, err sizeError) error {

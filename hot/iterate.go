@@ -27,33 +27,49 @@ func (c *Cache) All() iter.Seq2[[]byte, []byte] {
 	}
 }
 
-// candidates yields copies of the keys that each shard holds when its turn comes, oldest first, and whether each
-// is recent: in the primary, or due to move there. A key never changes shard, so none is missed.
-func (c *Cache) candidates() iter.Seq2[[]byte, bool] {
-	type candidate struct {
-		end    int
-		recent bool
+// items yields the entries whose placement is wanted, in one item that it reuses.
+func (c *Cache) items(wanted func(placement) bool) iter.Seq[*item] {
+	return func(yield func(*item) bool) {
+		var it item
+		for it.key, it.placement = range c.candidates() {
+			if wanted(it.placement) && c.peek(&it) && !yield(&it) {
+				return
+			}
+		}
 	}
-	return func(yield func([]byte, bool) bool) {
+}
+
+// candidates yields copies of the keys that each shard holds when its turn comes, with restoreRecent for those
+// that are in the primary or due to move there. A key never changes shard, so none is missed.
+func (c *Cache) candidates() iter.Seq2[[]byte, placement] {
+	type candidate struct {
+		end       int
+		placement placement
+	}
+	return func(yield func([]byte, placement) bool) {
 		var list []candidate
 		for i := range c.keyShards {
 			var keys []byte
 			list = list[:0]
 			s := &c.table[i]
 			s.mu.RLock()
-			for _, seg := range [...]int{1 - s.primary, s.primary} {
+			for seg := range s.segments {
 				g := &s.segments[seg]
 				for r := range g.live(g.end, g.stamp) {
 					if r.b != nil && !r.is(flagChunk) {
 						keys = append(keys, r.key()...)
-						list = append(list, candidate{len(keys), seg == s.primary || r.is(flagUsed)})
+						place := restoreOld
+						if seg == s.primary || r.is(flagUsed) {
+							place = restoreRecent
+						}
+						list = append(list, candidate{len(keys), place})
 					}
 				}
 			}
 			s.mu.RUnlock()
 			start := 0
 			for _, k := range list {
-				if !yield(keys[start:k.end:k.end], k.recent) {
+				if !yield(keys[start:k.end:k.end], k.placement) {
 					return
 				}
 				start = k.end

@@ -1,6 +1,11 @@
 package hot
 
-import "golang.org/x/sys/unix"
+import (
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
 
 // mapAnonymous reserves addresses, and takes memory only as it is written. From the size of a huge page up, it
 // aligns the memory to one, and sees that the last one that it touches lies within the mapping too.
@@ -30,3 +35,16 @@ func advise(b []byte, advice uintptr) {
 	end := (address(b) + uintptr(len(b)) + hugePageBytes - 1) &^ (hugePageBytes - 1)
 	_, _, _ = unix.Syscall(unix.SYS_MADVISE, start, end-start, advice)
 }
+
+func preallocate(f *os.File, size int64) error {
+	for {
+		switch err := unix.Fallocate(int(f.Fd()), 0, 0, size); {
+		case errors.Is(err, errors.ErrUnsupported):
+			return extendWithZeros(f, size)
+		case !errors.Is(err, unix.EINTR):
+			return err
+		}
+	}
+}
+
+func readBootID() ([]byte, error) { return os.ReadFile("/proc/sys/kernel/random/boot_id") }

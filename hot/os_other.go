@@ -2,7 +2,11 @@
 
 package hot
 
-import "github.com/edsrzf/mmap-go"
+import (
+	"os"
+
+	"github.com/edsrzf/mmap-go"
+)
 
 func mapAnonymous(size int) (mapping, error) {
 	mem, err := mmap.MapRegion(nil, size, mmap.RDWR, mmap.ANON, 0)
@@ -11,3 +15,5 @@ func mapAnonymous(size int) (mapping, error) {
 
 func adviseHuge([]byte)   {}
 func collapseHuge([]byte) {}
+
+func preallocate(f *os.File, size int64) error { return extendWithZeros(f, size) }

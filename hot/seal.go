@@ -21,11 +21,11 @@ type stamp struct {
 func checksum(r record) uint32 { return uint32(xxhash.Sum64(r.b[headerBytes:r.end()])) }
 
 func (st stamp) seal(offset int, h header, sum uint32) uint32 {
-	var b [28]byte
+	var b [32]byte
 	le.PutUint64(b[0:], st.salt)
 	le.PutUint64(b[8:], uint64(st.number)|uint64(st.epoch)<<32)
-	le.PutUint64(b[16:], uint64(h&^(flagUsed|flagDead))^uint64(offset)<<32)
-	le.PutUint32(b[24:], sum)
+	le.PutUint64(b[16:], uint64(h&^(flagUsed|flagDead)))
+	le.PutUint64(b[24:], uint64(offset)|uint64(sum)<<32)
 	seal := uint32(xxhash.Sum64(b[:]))
 	if h.is(flagDead) {
 		return ^seal

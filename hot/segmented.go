@@ -1,6 +1,7 @@
 package hot
 
 import (
+	"errors"
 	"iter"
 	"sync"
 	"sync/atomic"
@@ -64,7 +65,7 @@ func (u *usage) count(r record, n int32) {
 	}
 }
 
-// A placement says where a write goes when the primary may be full.
+// A placement says where a write goes when the primary may be full. Snapshots hold these numbers.
 type placement uint8
 
 const (
@@ -72,6 +73,8 @@ const (
 	restoreRecent                  // the primary, else the secondary, else nowhere
 	restoreOld                     // the secondary, else the primary, else nowhere
 )
+
+var errNoRoom = errors.New("hot: no room to restore an entry")
 
 // The positions that find gives when it has no record.
 const (
@@ -189,7 +192,7 @@ func (g *segment) kill(r record) {
 }
 
 // put writes an item. The old record dies first, so that no crash or damage can uncover it.
-func (s *shard) put(h hash, it *item) {
+func (s *shard) put(h hash, it *item) error {
 	if old, p := s.findToWrite(h, it.key, it.flags&flagChunk); old.b != nil {
 		s.remove(h, old, p)
 	}
@@ -206,7 +209,7 @@ func (s *shard) put(h hash, it *item) {
 			seg = 1 - seg
 		}
 		if !s.fits(seg, hdr) {
-			return
+			return errNoRoom
 		}
 	}
 	if s.indexFull() {
@@ -226,6 +229,7 @@ func (s *shard) put(h hash, it *item) {
 		g.seal(r, checksum(r))
 	}
 	s.admit(h, seg, r)
+	return nil
 }
 
 // admit enters a record of segment seg in the index and the counts.
