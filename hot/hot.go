@@ -11,7 +11,6 @@ import (
 	"math"
 	"math/rand/v2"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -117,17 +116,72 @@ func (c *Cache) now() int64 { return c.start.UnixNano() + int64(time.Since(c.sta
 
 func (c *Cache) expired(r record) bool { return r.is(flagExpires) && r.deadline() <= c.now() }
 
+// Get appends the key's value to dst, or returns dst and false. It allocates only if dst lacks the room.
+func (c *Cache) Get(dst, key []byte) ([]byte, bool) {
+	for {
+		s, r := c.lookup(key)
+		switch {
+		case r.p == nil:
+			s.misses.Add(1)
+			s.mu.RUnlock()
+			return dst, false
+		case !r.is(flagLarge):
+			dst = append(dst, r.value()...)
+			s.hits.Add(1)
+			s.mu.RUnlock()
+			return dst, true
+		}
+		if out, ok := s.appendLarge(dst, key, parseExtent(r.value()), true); ok {
+			s.hits.Add(1)
+			return out, true
+		}
+	}
+}
+
+// Read is Get into buffers of a fixed size, with the metadata. It copies the value into value if it fits whole,
+// and else none of it, and as much of the metadata as fits into meta. It returns both full lengths. After a miss
+// the buffers' contents mean nothing. It never allocates, and lets no argument escape.
+func (c *Cache) Read(key, value, meta []byte) (valueLen, metaLen int, ok bool) {
+	for {
+		s, r := c.lookup(key)
+		switch {
+		case r.p == nil:
+			s.misses.Add(1)
+			s.mu.RUnlock()
+			return 0, 0, false
+		case !r.is(flagLarge):
+			if v := r.value(); len(v) <= len(value) {
+				copy(value[:len(v)], v)
+			}
+			copy(meta, r.meta())
+			s.hits.Add(1)
+			s.mu.RUnlock()
+			return r.valueLen(), r.metaLen(), true
+		}
+		copy(meta, r.meta())
+		if n, ok := s.readLarge(value, key, parseExtent(r.value()), true); ok {
+			s.hits.Add(1)
+			return n, r.metaLen(), true
+		}
+	}
+}
+
 // acquire takes the read lock, which the caller releases, and returns the key's record if it has a good one.
 func (s *shard) acquire(h hash, key []byte, kind header, use bool) record {
+	s.mu.RLock()
+	return s.resolve(h, key, kind, use)
+}
+
+// resolve is acquire with the lock already held. It lets go of it to remove what has expired or is damaged.
+func (s *shard) resolve(h hash, key []byte, kind header, use bool) record {
 	for {
-		s.mu.RLock()
 		r, p := s.find(h, key, kind)
 		if p == absent {
 			return record{}
 		}
 		if p != damaged && !s.cache.expired(r) {
 			if use {
-				s.use(r, p)
+				s.use(r, s.index.segment(p))
 			}
 			return r
 		}
@@ -139,73 +193,7 @@ func (s *shard) acquire(h hash, key []byte, kind header, use bool) record {
 			s.noteRemoval(r, Expired)
 		}
 		s.unlock()
-	}
-}
-
-// appendValue appends the value of an acquired record to dst, and releases the lock. If it fails, the key has
-// changed, and the caller looks again.
-func (s *shard) appendValue(dst, key []byte, r record, use bool) ([]byte, bool) {
-	if !r.is(flagLarge) {
-		dst = append(dst, r.value()...)
-		s.mu.RUnlock()
-		return dst, true
-	}
-	e := r.extent()
-	s.mu.RUnlock()
-	grown := slices.Grow(dst, e.length)[:len(dst)+e.length]
-	if !s.cache.gather(grown[len(dst):], key, e, use) {
-		return dst, false
-	}
-	return grown, true
-}
-
-// Get appends the key's value to dst, or returns dst and false. It allocates only if dst lacks the room.
-func (c *Cache) Get(dst, key []byte) ([]byte, bool) {
-	s, h := c.locate(key)
-	for {
-		r := s.acquire(h, key, 0, true)
-		if r.b == nil {
-			s.misses.Add(1)
-			s.mu.RUnlock()
-			return dst, false
-		}
-		if out, ok := s.appendValue(dst, key, r, true); ok {
-			s.hits.Add(1)
-			return out, true
-		}
-	}
-}
-
-// Read is Get into buffers of a fixed size, with the metadata. It copies the value into value if it fits whole,
-// and else none of it, and as much of the metadata as fits into meta. It returns both full lengths. Only the
-// bytes within those lengths mean anything afterwards. It never allocates, and lets no argument escape.
-func (c *Cache) Read(key, value, meta []byte) (valueLen, metaLen int, ok bool) {
-	s, h := c.locate(key)
-	for {
-		r := s.acquire(h, key, 0, true)
-		if r.b == nil {
-			s.misses.Add(1)
-			s.mu.RUnlock()
-			return 0, 0, false
-		}
-		copy(meta, r.meta())
-		if !r.is(flagLarge) {
-			if r.valueLen() <= len(value) {
-				copy(value, r.value())
-			}
-			s.hits.Add(1)
-			s.mu.RUnlock()
-			return r.valueLen(), r.metaLen(), true
-		}
-		e, dst := r.extent(), value
-		s.mu.RUnlock()
-		if e.length > len(dst) {
-			dst = nil
-		}
-		if c.gather(dst, key, e, true) {
-			s.hits.Add(1)
-			return e.length, r.metaLen(), true
-		}
+		s.mu.RLock()
 	}
 }
 
@@ -218,9 +206,7 @@ func (c *Cache) Has(key []byte) bool {
 			s.mu.RUnlock()
 			return r.b != nil
 		}
-		e := r.extent()
-		s.mu.RUnlock()
-		if c.gather(nil, key, e, false) {
+		if _, ok := s.readLarge(nil, key, r.extent(), false); ok {
 			return true
 		}
 	}

@@ -3,18 +3,34 @@ package hot
 import "math/bits"
 
 // A hash has a field for each use, so that they are independent. From the low end: 14 bits choose the shard,
-// 11 are the check, 7 the tag, and 32 choose the bucket.
+// 7 are the tag, and the top 32 choose the bucket. The 9 below those are the check.
 type hash uint64
 
+const shardBits = 14
+
+func (h hash) tag() uint64          { return max(uint64(h>>shardBits)&0x7f, 1) }
+func (h hash) home(buckets int) int { return int(uint64(h>>32) * uint64(buckets) >> 32) }
+
+// A ref is where a record is in its segment. From the low end: 19 bits of offset in units of recordAlign, 4 bits
+// of stride in units of 8, and the hash's check.
+type ref uint32
+
 const (
-	shardBits  = 14
-	offsetBits = 21
-	offsetMask = 1<<offsetBits - 1
+	offsetBits  = 21
+	strideShift = 19
+	checkShift  = 23
 )
 
-func (h hash) check() uint32        { return uint32(h>>shardBits) << offsetBits }
-func (h hash) tag() uint64          { return max(uint64(h>>25)&0x7f, 1) }
-func (h hash) home(buckets int) int { return int(uint64(h>>32) * uint64(buckets) >> 32) }
+func newRef(h hash, offset, size int) ref {
+	stride := min((size-recordAlign)/3/8, 15)
+	return ref(h)>>checkShift<<checkShift | ref(stride)<<strideShift | ref(offset/recordAlign)
+}
+
+func (f ref) matches(h hash) bool { return f^ref(h) < 1<<checkShift }
+func (f ref) offset() int         { return int(f&(1<<strideShift-1)) * recordAlign }
+
+// stride is at most a third of the record's size, so that a reader can fetch the record before it has the header.
+func (f ref) stride() int { return int(f>>strideShift&15) * 8 }
 
 // A bucket is half a cache line of slots, each of which points at a live record.
 //
@@ -24,7 +40,7 @@ func (h hash) home(buckets int) int { return int(uint64(h>>32) * uint64(buckets)
 // is forgotten by changing one word a bucket.
 type bucket struct {
 	ctrl uint64
-	refs [bucketSlots]uint32 // the check above the record's offset
+	refs [bucketSlots]ref
 }
 
 const (
@@ -72,14 +88,16 @@ func (x index) next(i int) int {
 	return i
 }
 
+func (x index) segment(p position) int { return x[p/8].segment(int(p % 8)) }
+
 // insert adds a record whose key is not in x. There must be a free slot.
-func (x index) insert(h hash, seg, offset int) {
+func (x index) insert(h hash, seg int, f ref) {
 	for i := h.home(len(x)); ; i = x.next(i) {
 		b := &x[i]
 		if free := b.match(0); free != 0 {
 			slot := firstSlot(free)
 			b.ctrl |= (h.tag() | uint64(seg)<<7) << (8 * slot)
-			b.refs[slot] = h.check() | uint32(offset)
+			b.refs[slot] = f
 			return
 		}
 		b.countPassed(seg, 1)
@@ -88,8 +106,7 @@ func (x index) insert(h hash, seg, offset int) {
 
 // remove frees the slot at p, which was filled under h, and returns the segment that it pointed into.
 func (x index) remove(h hash, p position) int {
-	at, slot := int(p/8), int(p%8)
-	seg := x[at].segment(slot)
+	at, slot, seg := int(p/8), int(p%8), x.segment(p)
 	x[at].ctrl &^= 0xff << (8 * slot)
 	for i := h.home(len(x)); i != at; i = x.next(i) {
 		x[i].countPassed(seg, -1)

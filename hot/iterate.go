@@ -88,8 +88,13 @@ func (c *Cache) peek(it *item) bool {
 			return false
 		}
 		it.meta, it.deadline = append(it.meta[:0], r.meta()...), r.deadline()
+		if !r.is(flagLarge) {
+			it.value = append(it.value[:0], r.value()...)
+			s.mu.RUnlock()
+			return true
+		}
 		var ok bool
-		if it.value, ok = s.appendValue(it.value[:0], it.key, r, false); ok {
+		if it.value, ok = s.appendLarge(it.value[:0], it.key, r.extent(), false); ok {
 			return true
 		}
 	}

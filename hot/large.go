@@ -1,5 +1,7 @@
 package hot
 
+import "slices"
+
 // A value too long for one segment to take in its stride is cut into chunks, which go to consecutive shards under
 // consecutive ids. The key's own record is written last, and holds only an extent. Chunks never change and ids are
 // not reused, so a reader needs no lock across them: it gets the whole of one value, or finds a chunk missing.
@@ -16,10 +18,9 @@ const (
 	chunkIDBytes = 8
 )
 
-func (r record) extent() extent {
-	v := r.value()
-	return extent{le.Uint64(v), int(le.Uint32(v[8:]))}
-}
+func parseExtent(b []byte) extent { return extent{le.Uint64(b), int(le.Uint32(b[8:]))} }
+
+func (r record) extent() extent { return parseExtent(r.value()) }
 
 func (c *Cache) plausible(e extent) bool { return e.length > 0 && e.length <= c.maxValue }
 
@@ -49,6 +50,26 @@ func (c *Cache) storeLarge(it *item) error {
 	head.value, head.flags = e[:], flagLarge
 	s, h := c.locate(it.key)
 	return s.store(h, &head)
+}
+
+// appendLarge releases the read lock under which key was found to have e, and appends its value to dst.
+// It fails as gather does.
+func (s *shard) appendLarge(dst, key []byte, e extent, use bool) ([]byte, bool) {
+	s.mu.RUnlock()
+	grown := slices.Grow(dst, e.length)[:len(dst)+e.length]
+	if !s.cache.gather(grown[len(dst):], key, e, use) {
+		return dst, false
+	}
+	return grown, true
+}
+
+// readLarge is like appendLarge, but copies the value only if it fits in dst, and returns its length.
+func (s *shard) readLarge(dst, key []byte, e extent, use bool) (int, bool) {
+	s.mu.RUnlock()
+	if e.length > len(dst) {
+		dst = nil
+	}
+	return e.length, s.cache.gather(dst, key, e, use)
 }
 
 // gather reports whether all chunks of key's extent are there, and copies them to dst unless that is nil.

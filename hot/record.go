@@ -15,6 +15,8 @@ const (
 	flagLarge                      // the value is an extent, which names the chunks of the real one
 	flagChunk                      // not an entry, but a piece of a large value
 
+	keyLenMask header = 0xffff << 8
+
 	headerBytes   = 8
 	deadlineBytes = 8
 	recordAlign   = 4

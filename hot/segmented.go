@@ -127,12 +127,13 @@ func (s *shard) find(h hash, key []byte, kind header) (record, position) {
 		b := &x[i]
 		for m := b.match(h.tag()); m != 0; m &= m - 1 {
 			slot := firstSlot(m)
-			offset := b.refs[slot] ^ h.check()
-			if offset > offsetMask {
+			f := b.refs[slot]
+			if !f.matches(h) {
 				continue
 			}
 			g := &s.segments[b.segment(slot)]
-			r := g.at(int(offset))
+			r := g.at(f.offset())
+			touch(r.b, f)
 			if g.sealed && !g.intact(r, g.stamp) {
 				return record{}, damaged
 			}
@@ -159,17 +160,17 @@ func (s *shard) findToWrite(h hash, key []byte, kind header) (record, position) 
 	}
 }
 
-// use marks r, found at p, to be kept by the next rotation if it is in the secondary. The read lock is enough:
-// all who hold that store the same byte, and none of them depends on the bit that changes.
-func (s *shard) use(r record, p position) {
-	if r.is(flagUsed) {
-		return
-	}
-	if seg := s.index[p/8].segment(int(p % 8)); seg != s.primary {
-		r.b[0] = byte(r.header | flagUsed)
+// use marks r, a record of segment seg, to be kept by the next rotation if that is the secondary. The read lock is
+// enough: all who hold that store the same byte, and none of them depends on the bit that changes.
+func (s *shard) use(r record, seg int) {
+	if s.needsMark(r.header, seg) {
+		r.b[0] |= byte(flagUsed)
 		s.segments[seg].mustInspect()
 	}
 }
+
+// needsMark makes one test of two, as each alone would be hard to predict. It relies on flagUsed being 1.
+func (s *shard) needsMark(h header, seg int) bool { return header(seg^s.primary)&^h != 0 }
 
 func (g *segment) mustInspect() {
 	if !g.inspect.Load() {
@@ -235,7 +236,7 @@ func (s *shard) put(h hash, it *item) error {
 // admit enters a record of segment seg in the index and the counts.
 func (s *shard) admit(h hash, seg int, r record) {
 	g := &s.segments[seg]
-	s.index.insert(h, seg, g.offset(r))
+	s.index.insert(h, seg, newRef(h, g.offset(r), r.size()))
 	g.count(r, 1)
 	if r.is(flagExpires | flagUsed) {
 		g.mustInspect()
@@ -351,9 +352,9 @@ func (s *shard) growIndex() {
 		b := &old[i]
 		for m := b.match(0) ^ slotTops; m != 0; m &= m - 1 {
 			slot := firstSlot(m)
-			seg, offset := b.segment(slot), int(b.refs[slot]&offsetMask)
-			if r := s.segments[seg].at(offset); r.keyEnd() <= len(r.b) {
-				grown.insert(c.indexHash(r.key()), seg, offset)
+			seg, f := b.segment(slot), b.refs[slot]
+			if r := s.segments[seg].at(f.offset()); r.keyEnd() <= len(r.b) {
+				grown.insert(c.indexHash(r.key()), seg, f)
 			}
 		}
 	}

@@ -1,6 +1,11 @@
 package hot
 
-import "unsafe"
+import (
+	"hash/maphash"
+	"math/bits"
+	"sync/atomic"
+	"unsafe"
+)
 
 // shardPadding rounds a shard up to whole cache lines, so that no two share one.
 const shardPadding = 64 - unsafe.Sizeof(shardState{})%64
@@ -13,3 +18,69 @@ func asIndex(b []byte) index {
 
 // address returns where mapped memory is, for system calls. Such memory never moves.
 func address(b []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(b))) }
+
+// A hit is the part of a record that a read copies out, valid while the shard is locked. Its lengths were either
+// written by this process or checked against the segment, so its slices need no further checks.
+type hit struct {
+	header
+	p unsafe.Pointer // to the metadata, which the value follows; nil for a miss
+}
+
+func (r hit) meta() []byte  { return unsafe.Slice((*byte)(r.p), r.metaLen()) }
+func (r hit) value() []byte { return unsafe.Slice((*byte)(unsafe.Add(r.p, r.metaLen())), r.valueLen()) }
+
+// lookup is locate and acquire for a read that counts as a use.
+//
+// A read waits for two cache misses, the bucket and the record. The fewer instructions hang on those, the sooner the
+// CPU starts on the misses of the next read. So the usual hit, a plain record at the first slot that matches, is
+// answered here without bounds checks, which in a large cache takes 40% less time than the general search.
+//
+// That is safe because it is done only in anonymous memory, where every slot points at a whole record that this
+// process wrote, and the second segment lies at a fixed distance from the first in the same mapping.
+func (c *Cache) lookup(key []byte) (*shard, hit) {
+	if c.sealed {
+		s, h := c.locate(key)
+		return s, asHit(s.acquire(h, key, 0, true))
+	}
+	h := hash(maphash.Bytes(c.seed, key)) & c.hashMask
+	s := &c.table[uint64(h)&uint64(c.keyShards-1)]
+	s.mu.RLock()
+	if i := h.home(len(s.index)); uint(i) < uint(len(s.index)) {
+		b := &s.index[i]
+		first, distance := unsafe.Pointer(unsafe.SliceData(s.segments[0].buf)), c.shards*c.segmentBytes
+		if m := b.match(h.tag()); m != 0 {
+			top := uint(bits.TrailingZeros64(m)) & 63
+			if f := *(*ref)(unsafe.Add(unsafe.Pointer(&b.refs), top/8*4)); f.matches(h) {
+				seg := int(b.ctrl >> top & 1)
+				p := unsafe.Add(first, seg*distance+f.offset())
+				touchAt(p, f.stride())
+				hdr := header(le.Uint64((*[headerBytes]byte)(p)[:]))
+				if uint64(hdr&(keyLenMask|flagChunk|flagExpires)) == uint64(len(key))<<8 && !s.needsMark(hdr, seg) &&
+					unsafe.String((*byte)(unsafe.Add(p, headerBytes)), len(key)) == string(key) {
+					return s, hit{hdr, unsafe.Add(p, headerBytes+len(key))}
+				}
+			}
+		} else if !b.passed() {
+			return s, hit{}
+		}
+	}
+	return s, asHit(s.resolve(h, key, 0, true))
+}
+
+func asHit(r record) hit {
+	if r.b == nil {
+		return hit{}
+	}
+	return hit{r.header, unsafe.Add(unsafe.Pointer(unsafe.SliceData(r.b)), r.metaStart())}
+}
+
+// touch has the CPU fetch the first few cache lines of the record that f points at, and b starts with, all at once.
+// A copy could ask for them only after the header had arrived. A stride never leads outside its record, and is
+// aligned. The loads are atomic so that the compiler keeps them.
+func touch(b []byte, f ref) { touchAt(unsafe.Pointer(unsafe.SliceData(b)), f.stride()) }
+
+func touchAt(p unsafe.Pointer, stride int) {
+	atomic.LoadUint32((*uint32)(unsafe.Add(p, stride)))
+	atomic.LoadUint32((*uint32)(unsafe.Add(p, 2*stride)))
+	atomic.LoadUint32((*uint32)(unsafe.Add(p, 3*stride)))
+}
