@@ -20,6 +20,7 @@ type suite struct {
 
 var suites = []suite{
 	{"hot", "the hot tier against in-memory caches", runHot},
+	{"eviction", "hit ratios against otter, and what each algorithm costs", runEviction},
 	{"disk", "the warm tier against stores on disk", runDisk},
 	{"proxy", "readthrough serve against nginx, under wrk", runProxy},
 }
