@@ -1,6 +1,7 @@
 package readthrough_test
 
 import (
+	"fmt"
 	"math"
 	"testing"
 
@@ -33,16 +34,20 @@ func loadTrace(t *testing.T, name string) *traces.Trace {
 }
 
 func TestHitRatiosOnTraces(t *testing.T) {
+	var mean float64
 	for _, name := range traces.Names() {
 		trace := loadTrace(t, name)
 		for i, percent := range []float64{1, 10} {
 			capacity, want := trace.Capacity(percent), referenceRatios[name][i]
 			lru := trace.Replay(traces.Through(readthrough.DefaultBasicLRU(capacity))).Hits
 			twoQ := trace.Replay(traces.Through(readthrough.DefaultTwoQ(capacity))).Hits
-			t.Logf("%s at %v%%: BasicLRU %.2f, TwoQ %.2f", name, percent, lru, twoQ)
+			sizeAware := trace.Replay(traces.Through(readthrough.NewSizeAware(capacity))).Hits
+			wantAtLeast(t, fmt.Sprintf("SizeAware on %s at %v%%", name, percent), sizeAware, twoQ-1)
+			mean += sizeAware / 14
 			if math.Abs(lru-want.lru) > 0.1 || math.Abs(twoQ-want.twoQ) > 0.1 {
-				t.Errorf("%s at %v%%: want BasicLRU %.2f and TwoQ %.2f", name, percent, want.lru, want.twoQ)
+				t.Errorf("%s at %v%%: BasicLRU %.2f and TwoQ %.2f, want %.2f and %.2f", name, percent, lru, twoQ, want.lru, want.twoQ)
 			}
 		}
 	}
+	wantAtLeast(t, "SizeAware's mean", mean, 55.5)
 }

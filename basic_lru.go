@@ -92,8 +92,4 @@ func (l *BasicLRU) Remove(key []byte) bool {
 func (l *BasicLRU) Empty() { l.empty() }
 
 // All lists the keys, the least recently used first. The order says all, so each has 0 uses.
-func (l *BasicLRU) All() iter.Seq2[[]byte, int] {
-	return func(yield func([]byte, int) bool) {
-		l.yieldList(lruList, 0, yield)
-	}
-}
+func (l *BasicLRU) All() iter.Seq2[[]byte, int] { return l.listed(1) }

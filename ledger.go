@@ -1,6 +1,10 @@
 package readthrough
 
-import "github.com/readthrough/readthrough/internal/keylist"
+import (
+	"iter"
+
+	"github.com/readthrough/readthrough/internal/keylist"
+)
 
 // ledger is what the built-in algorithms have in common.
 type ledger struct {
@@ -38,14 +42,17 @@ func (l *ledger) forget(key []byte) keylist.Hash {
 	return hash
 }
 
-// yieldList yields the keys of a list, the oldest first, and reports whether to go on.
-func (l *ledger) yieldList(list, uses int, yield func([]byte, int) bool) bool {
-	for id := l.table.Oldest(list); id != 0; id = l.table.At(id).Newer() {
-		if !yield(l.table.Key(id), uses) {
-			return false
+// listed yields the keys of the first so many lists, each with the oldest first. A list's number is its keys' count of uses.
+func (l *ledger) listed(lists int) iter.Seq2[[]byte, int] {
+	return func(yield func([]byte, int) bool) {
+		for list, ids := range l.table.Order(lists) {
+			for i, id := range ids {
+				if l.table.Ahead(ids[i:]); !yield(l.table.Key(id), list) {
+					return
+				}
+			}
 		}
 	}
-	return true
 }
 
 func (l *ledger) empty() {

@@ -28,15 +28,16 @@ type SizeAware struct {
 	// ranking has every list that is not empty, by the score of its oldest entry.
 	// Scores drift as time passes, so now and then all are computed anew.
 	ranking  keylist.Ranking
+	ranked   [keylist.RankedLists]keylist.ID // the entry that each was scored by, which may have been used or removed since
 	rankedAt reuse.Time
 
 	restoring keylist.ID // the entry from the last PutOnStartup, as long as only its uses have followed
 }
 
-// The ranking is computed anew this many times in a turnover of the cache, but not so often that it would slow a small one.
+// The ranking is computed anew this many times in a turnover of the cache, but a small one spreads the work over more ticks.
 const (
 	rankingsPerTurnover = 64
-	minRankingTicks     = 8
+	listsPerTick        = 2
 )
 
 // sizeAwareList returns the list for an entry. Among equal scores, the larger and less used go first.
@@ -89,10 +90,10 @@ func (s *SizeAware) PutAndEvict(key []byte, size int64) (evicted [][]byte, evict
 	if s.Size() <= s.capacity {
 		return nil, 0
 	}
-	if int64(s.model.Now()-s.rankedAt) > max(s.Len()/rankingsPerTurnover, minRankingTicks) {
+	if since := int64(s.model.Now() - s.rankedAt); since > s.Len()/rankingsPerTurnover && since*listsPerTick > int64(s.ranking.Len()) {
 		s.rankedAt = s.model.Now()
 		for list := range s.ranking.All() {
-			s.rank(&s.ranking, list, s.table.Oldest(list))
+			s.rank(list)
 		}
 	}
 	for s.Size() > s.target {
@@ -127,18 +128,24 @@ func (s *SizeAware) Empty() { *s = *NewSizeAware(s.capacity) }
 func (s *SizeAware) All() iter.Seq2[[]byte, int] {
 	return func(yield func([]byte, int) bool) {
 		var ranking keylist.Ranking
-		var next [keylist.RankedLists]keylist.ID
-		for list := range next {
-			next[list] = s.table.Oldest(list)
-			s.rank(&ranking, list, next[list])
+		left := s.table.Order(keylist.RankedLists)
+		rankNext := func(list int) {
+			if ids := left[list]; len(ids) == 0 {
+				ranking.Clear(list)
+			} else {
+				s.lastUse.Fetch(s.table.Ahead(ids))
+				ranking.Set(list, s.score(list, ids[0]))
+			}
+		}
+		for list := range left {
+			rankNext(list)
 		}
 		for list, ok := ranking.Lowest(); ok; list, ok = ranking.Lowest() {
-			id := next[list]
-			if !yield(s.table.Key(id), int(sizeAwareClass(list))) {
+			if !yield(s.table.Key(left[list][0]), int(sizeAwareClass(list))) {
 				return
 			}
-			next[list] = s.table.At(id).Newer()
-			s.rank(&ranking, list, next[list])
+			left[list] = left[list][1:]
+			rankNext(list)
 		}
 	}
 }
@@ -175,7 +182,7 @@ func (s *SizeAware) use(id keylist.ID) {
 func (s *SizeAware) arrived(id keylist.ID, list int) {
 	*s.lastUse.At(id) = s.model.Now()
 	if s.table.Oldest(list) == id {
-		s.rank(&s.ranking, list, id)
+		s.rank(list)
 	}
 }
 
@@ -183,22 +190,27 @@ func (s *SizeAware) arrived(id keylist.ID, list int) {
 func (s *SizeAware) evictOne() {
 	list, _ := s.ranking.Lowest()
 	id := s.table.Oldest(list)
-	s.rank(&s.ranking, list, id) // the entry that earned the rank may have been used or removed since
-	if lowest, _ := s.ranking.Lowest(); lowest != list {
+	if id != s.ranked[list] {
+		s.rank(list)
 		return
 	}
 	s.history.Add(s.table.Key(id), sizeAwareClass(list), *s.lastUse.At(id), s.Len())
 	s.condemn(id)
 	s.table.Delete(id)
-	s.rank(&s.ranking, list, s.table.Oldest(list))
+	s.rank(list)
 }
 
-// rank scores a list by one of its entries, or takes it out of the ranking if id is zero.
-func (s *SizeAware) rank(r *keylist.Ranking, list int, id keylist.ID) {
-	if id == 0 {
-		r.Clear(list)
-		return
+// rank scores a list by its oldest entry, or takes it out of the ranking if it is empty.
+func (s *SizeAware) rank(list int) {
+	id := s.table.Oldest(list)
+	if s.ranked[list] = id; id == 0 {
+		s.ranking.Clear(list)
+	} else {
+		s.ranking.Set(list, s.score(list, id))
 	}
-	worth := s.model.Worth(sizeAwareClass(list), *s.lastUse.At(id))
-	r.Set(list, worth/float32(max(s.table.At(id).Size(), 1)))
+}
+
+// score returns an entry's expected hits for each byte and tick.
+func (s *SizeAware) score(list int, id keylist.ID) float32 {
+	return s.model.Worth(sizeAwareClass(list), *s.lastUse.At(id)) / float32(max(s.table.At(id).Size(), 1))
 }

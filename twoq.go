@@ -123,10 +123,4 @@ func (q *TwoQ) Remove(key []byte) bool {
 func (q *TwoQ) Empty() { q.empty() }
 
 // All lists recent, with 0 uses each, and then frequent, with 1. Each list starts with its least recently used key.
-func (q *TwoQ) All() iter.Seq2[[]byte, int] {
-	return func(yield func([]byte, int) bool) {
-		if q.yieldList(twoQRecent, 0, yield) {
-			q.yieldList(twoQFrequent, 1, yield)
-		}
-	}
-}
+func (q *TwoQ) All() iter.Seq2[[]byte, int] { return q.listed(twoQFrequent + 1) }

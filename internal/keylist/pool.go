@@ -31,7 +31,10 @@ func (p *pool[T]) canGrow(n int) bool {
 }
 
 // A Column holds one more value for each entry of a table. The zero value is empty.
-type Column[T any] struct{ values pool[T] }
+type Column[T ~uint32] struct {
+	values  pool[T]
+	touched T
+}
 
 // At returns an entry's value. A new entry may find that of a deleted one.
 func (c *Column[T]) At(id ID) *T {
@@ -39,4 +42,11 @@ func (c *Column[T]) At(id ID) *T {
 		c.values.grow()
 	}
 	return c.values.at(uint32(id))
+}
+
+// Fetch brings the values of some entries in from memory, all at once.
+func (c *Column[T]) Fetch(ids []ID) {
+	for _, id := range ids {
+		c.touched += *c.values.at(uint32(id))
+	}
 }

@@ -29,6 +29,14 @@ func (r *Ranking) Clear(list int) {
 	r.update(list, 0)
 }
 
+// Len returns the number of lists that have a score.
+func (r *Ranking) Len() (n int) {
+	for _, word := range r.scored {
+		n += bits.OnesCount64(word)
+	}
+	return n
+}
+
 // All lists the lists that have a score. The caller may Set or Clear the one that it is given.
 func (r *Ranking) All() iter.Seq[int] {
 	return func(yield func(int) bool) {

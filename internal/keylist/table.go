@@ -30,9 +30,6 @@ type Entry struct {
 // Size returns the size that the entry was last given.
 func (e *Entry) Size() int64 { return int64(e.size) }
 
-// Newer returns the next entry on its list, or zero.
-func (e *Entry) Newer() ID { return e.newer }
-
 // List returns the number of the list that the entry is on.
 func (e *Entry) List() int { return int(e.list) }
 
@@ -46,9 +43,20 @@ type Table struct {
 	lists     []list
 	len, size int64  // of all lists
 	scratch   []byte // the long key last put together
+
+	deleted []deletion // still in the index, until there is a batch of them or the next Find
+	touched uint64     // the sum of loads that are made only to fetch memory
 }
 
-// New returns a table with lists numbered from 0 to lists-1, at most 65,536.
+type deletion struct {
+	shard *shard
+	slot  slot
+}
+
+// noList is the list of a deleted entry.
+const noList = math.MaxUint16
+
+// New returns a table with lists numbered from 0 to lists-1, at most 65,535.
 func New(lists int) *Table {
 	return &Table{seed: maphash.MakeSeed(), lists: make([]list, lists)}
 }
@@ -71,6 +79,9 @@ func (t *Table) At(id ID) *Entry {
 
 // Find returns key's entry, or zero.
 func (t *Table) Find(key []byte) (ID, Hash) {
+	if len(t.deleted) > 0 {
+		t.unindex()
+	}
 	h := t.hash(key)
 	s := t.shard(h)
 	if s.used == 0 {
@@ -90,7 +101,7 @@ func (t *Table) Accepts(key []byte, size int64) bool {
 		(t.free != 0 || t.entries.canGrow(1)) && t.keys.cells.canGrow(len(key))
 }
 
-// Add makes a copy of key the newest entry of a list. The table must accept it, and Find must have failed with h.
+// Add makes a copy of key the newest entry of a list. The table must accept it, and must not hold it. h is from Find.
 func (t *Table) Add(key []byte, h Hash, size int64, list int) ID {
 	id := t.free
 	if id != 0 {
@@ -111,13 +122,25 @@ func (t *Table) Add(key []byte, h Hash, size int64, list int) ID {
 // Delete removes an entry.
 func (t *Table) Delete(id ID) {
 	h := t.hash(t.Key(id))
-	t.shard(h).remove(newSlot(uint32(h), id))
+	if t.deleted = append(t.deleted, deletion{t.shard(h), newSlot(uint32(h), id)}); len(t.deleted) == batchLen {
+		t.unindex()
+	}
 	e := t.At(id)
 	t.unlink(e)
 	t.len--
 	t.size -= e.Size()
 	t.keys.release(&e.key)
-	e.newer, t.free = t.free, id
+	e.list, e.newer, t.free = noList, t.free, id
+}
+
+func (t *Table) unindex() {
+	for _, d := range t.deleted {
+		t.touched += uint64(d.shard.slots[d.shard.home(d.slot.tag())])
+	}
+	for _, d := range t.deleted {
+		d.shard.remove(d.slot)
+	}
+	t.deleted = t.deleted[:0]
 }
 
 // Key returns an entry's key, valid until the next call of Key or the next change.

@@ -37,10 +37,7 @@ func TestTableMatchesAModel(t *testing.T) {
 		}
 	}
 	for list, want := range lists {
-		var got []ID
-		for id := table.Oldest(list); id != 0; id = table.At(id).Newer() {
-			got = append(got, id)
-		}
+		got := table.Order(list + 1)[list]
 		if n := int64(len(want)); !slices.Equal(got, want) || table.Len(list) != n || table.Size(list) != 2*n {
 			t.Errorf("list %d has %d entries of %d bytes, want %d, or they are out of order", list, table.Len(list), table.Size(list), n)
 		}

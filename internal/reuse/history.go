@@ -5,6 +5,7 @@ import "github.com/cespare/xxhash/v2"
 const (
 	ghostsPerEntry = 3  // the most that leaves SizeAware's memory near TwoQ's
 	historyShards  = 64 // so that a resize moves a small part at a time
+	batchLen       = 32
 	tagBits        = 28
 )
 
@@ -29,6 +30,15 @@ type historyShard struct {
 // So its hash needs no secret seed, and with a fixed one the same requests always give the same result.
 type History struct {
 	shards [historyShards]historyShard
+
+	// Ghosts wait here for a batch to fill or the next Take, so that their sets are fetched from memory together.
+	arrivals []arrival
+	touched  ghost // the sum of loads that are made only for that
+}
+
+type arrival struct {
+	shard *historyShard
+	ghost ghost
 }
 
 func (h *History) locate(key []byte) (s *historyShard, tag uint64) {
@@ -46,11 +56,25 @@ func (h *History) Add(key []byte, c Class, lastUse Time, entries int64) {
 	case n < limit-limit/8 && s.used >= n*len(ghostSet{})/2:
 		s.resize(min(2*n+1, limit))
 	}
-	s.add(ghost(tag<<(64-tagBits)) | ghost(c)<<32 | ghost(lastUse))
+	h.arrivals = append(h.arrivals, arrival{s, ghost(tag<<(64-tagBits)) | ghost(c)<<32 | ghost(lastUse)})
+	if len(h.arrivals) == batchLen {
+		h.settle()
+	}
+}
+
+func (h *History) settle() {
+	for _, a := range h.arrivals {
+		h.touched += a.shard.set(a.ghost.tag())[0]
+	}
+	for _, a := range h.arrivals {
+		a.shard.add(a.ghost)
+	}
+	h.arrivals = h.arrivals[:0]
 }
 
 // Take returns what is remembered of key, and forgets it.
 func (h *History) Take(key []byte) (c Class, lastUse Time, ok bool) {
+	h.settle()
 	s, tag := h.locate(key)
 	if s.used == 0 {
 		return 0, 0, false
