@@ -51,7 +51,7 @@ func (h *History) Add(key []byte, c Class, lastUse Time, entries int64) {
 	s, tag := h.locate(key)
 	limit := int(entries*ghostsPerEntry/int64(historyShards*len(ghostSet{}))) + 1
 	switch n := len(s.sets); {
-	case n > limit+limit/8+1:
+	case n > limit+limit/8+8: // with slack, since the number of entries wavers
 		s.resize(limit)
 	case n < limit-limit/8 && s.used >= n*len(ghostSet{})/2:
 		s.resize(min(2*n+1, limit))

@@ -59,7 +59,7 @@ func TestModelLearnsWhenKeysComeBackWhileItsClockWraps(t *testing.T) {
 func TestHistoryRemembersTheLatestKeysInBoundedRoom(t *testing.T) {
 	var h History
 	n := 0
-	for _, entries := range []int{20_000, 2000} {
+	for _, entries := range []int{40_000, 8000} {
 		for range 100_000 {
 			n++
 			h.Add([]byte(strconv.Itoa(n)), Class(n%Classes), Time(n), int64(entries))
