@@ -23,6 +23,7 @@ var suites = []suite{
 	{"eviction", "hit ratios against otter, and what each algorithm costs", runEviction},
 	{"disk", "the warm tier against stores on disk", runDisk},
 	{"proxy", "readthrough serve against nginx, under wrk", runProxy},
+	{"fleet", "eight nodes on one redis-server", runFleet},
 }
 
 func main() {
