@@ -34,7 +34,7 @@ type Config struct {
 	Lease time.Duration
 
 	// MaxOffline bounds how long local entries are trusted without contact, across a restart too. The node
-	// drops them when it has passed, and each time that it passes again. It is at least 4 × Timeout.
+	// drops them when it has passed, and each time that it passes again. It is at least 1 s and 4 × Timeout.
 	// The default, 0, sets no bound.
 	MaxOffline time.Duration
 
@@ -81,7 +81,7 @@ func (c *Cache) configure(opts *readthrough.Options, cfg Config) error {
 		return err
 	}
 	if cfg.MaxOffline != 0 && cfg.MaxOffline < cfg.silence() {
-		return fmt.Errorf("fleet: Config.MaxOffline is %v, and must be 0 or at least 4 × Timeout, %v", cfg.MaxOffline, cfg.silence())
+		return fmt.Errorf("fleet: Config.MaxOffline is %v, and must be 0 or at least %v with this Timeout", cfg.MaxOffline, cfg.silence())
 	}
 
 	c.cfg = cfg
@@ -100,8 +100,12 @@ func within[T cmp.Ordered](name string, v, least, most T) error {
 	return fmt.Errorf("fleet: Config.%s is %v, and must be from %v to %v", name, v, least, most)
 }
 
-// patience is how long a read or a write waits for an event to arrive. It is more than one poll of the log.
-func (cfg *Config) patience() time.Duration { return 2 * cfg.Timeout }
+// poll is how long the follower waits for an event before it checks the log. Redis looks at the timeouts of
+// blocked clients only ten times a second, so it is never very short.
+func (cfg *Config) poll() time.Duration { return max(cfg.Timeout, 250*time.Millisecond) }
+
+// patience is how long a read or a write waits for an event to arrive.
+func (cfg *Config) patience() time.Duration { return 2 * cfg.poll() }
 
 // silence is how long without contact makes a node too far behind to judge what Redis holds.
-func (cfg *Config) silence() time.Duration { return 4 * cfg.Timeout }
+func (cfg *Config) silence() time.Duration { return 4 * cfg.poll() }

@@ -163,6 +163,18 @@ func TestAWriteThatReturnedHoldsAfterAKillWithoutRedis(t *testing.T) {
 	}
 }
 
+func TestAKilledNodeStillNoticesThatRedisLostItsWrite(t *testing.T) {
+	w := newWorld(t)
+	c := w.child()
+	w.record("k")
+	w.redis.Do(t, "SAVE")
+	w.origin.bump("k")
+	c.want("delete k", "true")
+	c.kill()
+	w.redis.Restart(t)
+	w.nodeIn(c.dir).wantGap(true)
+}
+
 func TestThePositionStaysBehindADiskThatIsFull(t *testing.T) {
 	w := newWorld(t)
 	c, writer := w.child(), w.node()

@@ -56,7 +56,7 @@ type Cache struct {
 	tasks sync.WaitGroup // goroutines, and writes in progress
 	once  sync.Once      // of Close
 
-	mu       sync.Mutex // taken after file.mu; never held across a call to Redis or to local
+	mu       sync.Mutex // never held across a call to Redis, to local or to the disk
 	closed   bool
 	link     linkState
 	head     position  // the log's end, when last seen

@@ -9,6 +9,10 @@ import (
 // its server fails once on each of its connections.
 const openTries = 8
 
+// maxReplayScans is how long Open spends on replaying prefixes, each of which is a scan of all local keys.
+// Then it drops the entries, and the remaining scans are quick.
+const maxReplayScans = 10 * time.Second
+
 type linkState uint8
 
 const (
@@ -24,6 +28,7 @@ type follower struct {
 	*Cache
 	opened chan struct{} // lets Open return
 	tried  bool          // opened is closed
+	scans  time.Duration // spent on prefixes until then
 	cursor position      // the last event read; it is behind applied while the history is being rebuilt
 }
 
@@ -129,9 +134,7 @@ func (f *follower) caughtUp(asked time.Time) {
 	f.mu.Lock()
 	was := f.link
 	f.link, f.contact = linkUp, asked
-	if asked.After(f.trusted) {
-		f.trusted = asked
-	}
+	f.trust(asked)
 	f.mu.Unlock()
 	if was != linkUp {
 		if f.tried {
@@ -159,6 +162,8 @@ func (f *follower) apply(events []event) bool {
 		switch {
 		case s.set:
 			err = f.local.SetEntry(context.Background(), []byte(s.key), *s.own.entry)
+		case s.op == opPrefix && !f.tried:
+			f.replayPrefix(s.change)
 		case s.op == opPrefix || s.op == opEmpty:
 			err = f.invalidate(s.change)
 		default:
@@ -187,6 +192,18 @@ func (f *follower) apply(events []event) bool {
 		}
 	}
 	return ok
+}
+
+func (f *follower) replayPrefix(ch change) {
+	if f.scans > maxReplayScans {
+		f.log.Warn("fleet: too many prefixes to replay; dropping the local entries")
+		f.drop()
+		f.count(&f.counters.Gaps)
+		f.scans = 0
+	}
+	start := time.Now()
+	_ = f.invalidate(ch) // no write waits for it yet
+	f.scans += time.Since(start)
 }
 
 // remember adds events to the history. It returns what the local cache must do, and the position after that.
@@ -238,8 +255,15 @@ func (c *Cache) drop() {
 		c.log.Warn("fleet: the dropped entries are still on disk", "error", err)
 	}
 	c.mu.Lock()
-	c.trusted = now
+	c.trust(now)
 	c.mu.Unlock()
+}
+
+// trust notes that the local cache has missed no event from before t. The caller holds mu.
+func (c *Cache) trust(t time.Time) {
+	if t.After(c.trusted) {
+		c.trusted = t
+	}
 }
 
 // limitTrust drops the local entries if MaxOffline has passed, and returns the time until it next can.

@@ -2,9 +2,10 @@ package fleet_test
 
 import (
 	"encoding/binary"
-	"net"
+	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -194,40 +195,46 @@ func TestARecordFromALostBranchIsVoid(t *testing.T) {
 	}
 }
 
-func TestAClusterFailoverThatLosesNothingIsNoGap(t *testing.T) {
+func TestAClusterFailoverIsAGapOnlyIfItLosesWrites(t *testing.T) {
 	t.Parallel()
-	servers := redistest.StartCluster(t)
-	w := worldOn(t, servers[0])
-	a, b := w.node(), w.node()
-	b.want("k", "k@0")
-	b.want("kept", "kept@0")
+	for _, loses := range []bool{false, true} {
+		t.Run(fmt.Sprint("loses=", loses), func(t *testing.T) {
+			t.Parallel()
+			servers := redistest.StartCluster(t)
+			w := worldOn(t, servers[0])
+			master := servers[shardOf(w, logKey)]
+			replica := redistest.StartReplica(t, master, servers)
+			writer, away := w.node(), w.node()
+			away.want("k", "k@0")
+			away.want("kept", "kept@0")
+			away.cut()
 
-	master := servers[shardOf(w, logKey)]
-	master.Do(t, "CONFIG", "SET", "repl-diskless-sync-delay", "0")
-	bus := redistest.FreePort()
-	replica := redistest.Start(t, "--cluster-enabled", "yes", "--cluster-port", bus)
-	host, port, _ := net.SplitHostPort(replica.Addr)
-	for _, s := range servers {
-		s.Do(t, "CLUSTER", "MEET", host, port, bus)
-	}
-	says := func(text string, command ...string) func() bool {
-		return func() bool {
-			reply, _ := replica.Do(t, command...).ToString()
-			return strings.Contains(reply, text)
-		}
-	}
-	w.eventually("the replica knows the cluster", says("cluster_state:ok", "CLUSTER", "INFO"))
-	id, _ := master.Do(t, "CLUSTER", "MYID").ToString()
-	replica.Do(t, "CLUSTER", "REPLICATE", id)
-	w.eventually("the replica is in step", says("master_link_status:up", "INFO", "replication"))
-	w.eventually("the replica has taken over", func() bool {
-		return says("role:master", "INFO", "replication")() || says("role:master", "CLUSTER", "FAILOVER")()
-	})
+			w.origin.bump("k")
+			if loses {
+				replica.Freeze(t)
+				master.Do(t, "CLIENT", "KILL", "TYPE", "replica")
+			}
+			w.must(writer.Delete(ctx, []byte("k")))
+			if !loses {
+				w.eventually("the replica has the event", func() bool {
+					return offset(w, replica) == offset(w, master)
+				})
+			}
+			master.Kill()
+			replica.Thaw(t)
+			replica.Do(t, "CLUSTER", "FAILOVER", "TAKEOVER")
 
-	w.origin.bump("k")
-	_ = a.Delete(ctx, []byte("k")) // it is retried if the client still has the old map
-	b.awaitGone("k")
-	b.wantGap(false)
+			writer.catchUp()
+			away.mend()
+			away.catchUp()
+			away.wantGap(loses)
+		})
+	}
+}
+
+func offset(w *world, s *redistest.Server) string {
+	info, _ := s.Do(w, "INFO", "replication").ToString()
+	return regexp.MustCompile(`master_repl_offset:\d+`).FindString(info)
 }
 
 // shardOf returns the index of key's server in a cluster from StartCluster.

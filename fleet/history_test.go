@@ -1,10 +1,15 @@
 package fleet
 
 import (
+	"log/slog"
 	"math/rand/v2"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/redis/rueidis"
+
+	"github.com/readthrough/readthrough"
 )
 
 func TestTheHistoryAgreesWithAScanOfItsEvents(t *testing.T) {
@@ -44,5 +49,26 @@ func TestTheHistoryAgreesWithAScanOfItsEvents(t *testing.T) {
 				t.Fatalf("at %d: holds(%v) = %v, holds(%v) = %v", e.seq, p, h.holds(p), other, h.holds(other))
 			}
 		}
+	}
+}
+
+func TestOpenDropsTheEntriesWhenPrefixesTakeTooLong(t *testing.T) {
+	opts := &readthrough.Options{HotBytes: 1 << 20, Logger: slog.New(slog.DiscardHandler)}
+	c, err := Open(t.TempDir(), nil, opts, Config{Namespace: "test", Connect: func() (rueidis.Client, error) { return nil, errLinkDown }})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer c.Close()
+	key := []byte("k")
+	if err := c.local.Set(t.Context(), key, key); err != nil {
+		t.Fatal(err)
+	}
+	f := follower{Cache: c, scans: maxReplayScans}
+	for _, want := range []bool{true, false} {
+		f.apply([]event{{position{seq: f.applied.seq + 1}, change{opPrefix, "other"}, 0}})
+		if c.Contains(key) != want {
+			t.Fatalf("Contains = %v after %v of scans", !want, f.scans)
+		}
+		f.scans++
 	}
 }

@@ -149,14 +149,12 @@ func (c *Cache) verifyLog(p position) (head position, continuous bool, err error
 	return parsePosition(reply[0], reply[1], reply[2]), reply[3] == "continuous", nil
 }
 
-// readLog returns the events after p. It waits up to Timeout for the first.
+// readLog returns the events after p. It waits up to one poll for the first.
 func (c *Cache) readLog(p position) ([]event, error) {
-	// Redis looks at the timeouts of blocked clients only ten times a second.
-	limit := 2*c.cfg.Timeout + retryEvery
-	streams, err := c.call(c.ctx, limit, func(ctx context.Context, client rueidis.Client) rueidis.RedisResult {
+	streams, err := c.call(c.ctx, 2*c.cfg.poll(), func(ctx context.Context, client rueidis.Client) rueidis.RedisResult {
 		// The builder's own XREAD counts as read-only, and so might be retried, or sent to a replica.
 		return client.Do(ctx, client.B().Arbitrary("XREAD").
-			Args("COUNT", strconv.Itoa(readBatch), "BLOCK", decimal(c.cfg.Timeout.Milliseconds()), "STREAMS").
+			Args("COUNT", strconv.Itoa(readBatch), "BLOCK", decimal(c.cfg.poll().Milliseconds()), "STREAMS").
 			Keys(c.logKey()).Args(decimal(p.epoch)+"-"+decimal(p.seq)).Blocking())
 	}).AsXRead()
 	if rueidis.IsRedisNil(err) {

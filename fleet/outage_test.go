@@ -144,7 +144,7 @@ func TestWhatWasLoadedBeforeTheFirstContactIsDropped(t *testing.T) {
 
 func TestMaxOfflineBoundsTheTrustInLocalEntries(t *testing.T) {
 	w := newWorld(t)
-	w.cfg.Timeout, w.cfg.MaxOffline = 50*time.Millisecond, 2*time.Second
+	w.cfg.Timeout, w.cfg.MaxOffline = brief, 2*time.Second
 	n := w.node()
 	n.want("k", "k@0")
 	time.Sleep(w.cfg.MaxOffline + brief)
@@ -164,17 +164,17 @@ func TestMaxOfflineHoldsAcrossARestart(t *testing.T) {
 	w := newWorld(t)
 	n := w.node()
 	n.want("k", "k@0")
-	w.cfg.Timeout = 50 * time.Millisecond
+	w.cfg.Timeout = 250 * time.Millisecond
 	reopen := func(bound time.Duration) {
 		w.must(n.Close())
 		n.wire.cut.Store(true)
 		w.cfg.MaxOffline = bound
 		n.open()
 	}
-	time.Sleep(brief)
+	time.Sleep(time.Second)
 	reopen(time.Hour)
 	n.wantHeld("k", true)
-	reopen(brief) // the run in between had no contact, and renewed no trust
+	reopen(time.Second) // the run in between had no contact, and renewed no trust
 	n.wantHeld("k", false)
 }
 

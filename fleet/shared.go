@@ -121,9 +121,16 @@ func (c *Cache) finish(ctx context.Context, f finish) {
 		rueidis.BinaryString(f.record), decimal(f.expires), decimal(f.pass.Milliseconds()))
 }
 
-// expiry returns when Redis is to drop r: it keeps fresh entries only.
-func (c *Cache) expiry(r record) int64 {
-	return r.at/1000 + min(r.TTL-r.Age, c.cfg.SharedTTL).Milliseconds()
+// sharedFor returns how long Redis is to keep e. It keeps fresh entries only.
+func (c *Cache) sharedFor(e readthrough.Entry) time.Duration {
+	return min(e.TTL-e.Age, c.cfg.SharedTTL)
+}
+
+func (c *Cache) expiry(r record) int64 { return r.at/1000 + c.sharedFor(r.Entry).Milliseconds() }
+
+// sharesSet reports whether a write has an entry that goes to Redis.
+func (c *Cache) sharesSet(e *readthrough.Entry) bool {
+	return e != nil && c.shareable(*e) && int64(len(e.Value)) <= c.MaxValueBytes() && !c.tripped.Load()
 }
 
 // shareSet stores the record of a Set, which bears its own event's stamp. It beats a load with the same.

@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -10,7 +11,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"sync"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -93,11 +93,24 @@ func decodeState(b []byte) (state, error) {
 
 // A stateFile is the state's place on disk. The local cache's lock on the directory covers it.
 type stateFile struct {
-	path string
+	path    string
+	writing chan struct{} // held by the one who writes it
 
-	mu      sync.Mutex
-	saved   state
-	version uint64 // of the backlog in saved
+	// Cache.mu guards these.
+	synced mark // how far the local cache's disk is known to be
+	saved  mark // what the file has
+}
+
+// A mark stands for a state.
+type mark struct {
+	position position
+	trusted  time.Time
+	backlog  uint64 // its version
+}
+
+// covers reports whether m is as new as o in every part.
+func (m mark) covers(o mark) bool {
+	return !m.position.before(o.position) && !m.trusted.Before(o.trusted) && m.backlog >= o.backlog
 }
 
 func (f *stateFile) read() (state, error) {
@@ -136,7 +149,7 @@ func (c *Cache) restore(dir string) error {
 	if err != nil {
 		return fmt.Errorf("fleet: %w", err)
 	}
-	c.file.path = path
+	c.file = stateFile{path: path, writing: make(chan struct{}, 1)}
 	s, err := c.file.read()
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
@@ -160,47 +173,64 @@ func (c *Cache) restore(dir string) error {
 }
 
 func (c *Cache) resume(s state) {
-	c.file.saved = s
 	c.applied, c.contact, c.trusted = s.position, s.trusted, s.trusted
-	switch now := time.Now(); {
-	case s.trusted.IsZero():
-		c.contact = now
-		c.drop()
-	case s.trusted.After(now): // the clock was set back, so the time away is unknown
+	if now := time.Now(); s.trusted.After(now) { // the clock was set back, so the time away is unknown
 		c.contact, c.trusted = now, time.Unix(0, 0)
+	}
+	c.file.saved = c.mark()
+	c.file.synced = c.file.saved
+	if s.trusted.IsZero() {
+		c.contact = time.Now()
+		c.drop()
 	}
 	// The last process may have died before these reached its disk. If they fail again, Sync says so.
 	_ = c.writeAlone(s.backlog, nil)
 }
 
+// mark returns the present state's mark. The caller holds mu.
+func (c *Cache) mark() mark { return mark{c.applied, c.trusted, c.backlog.version} }
+
 // save syncs the local cache, and then writes down the position from before the sync. If the sync fails,
-// the position stays where it was, and the backlog is saved all the same.
+// the position stays where it was, and the backlog is saved all the same. One write of the file serves all who wait.
 func (c *Cache) save(ctx context.Context) error {
+	f := &c.file
 	c.mu.Lock()
-	s := state{namespace: c.cfg.Namespace, position: c.applied, trusted: c.trusted}
+	want := c.mark()
 	c.mu.Unlock()
 	syncErr := c.local.Sync(ctx)
 
-	f := &c.file
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if syncErr != nil || s.position.before(f.saved.position) {
-		s = f.saved
-	}
 	c.mu.Lock()
-	version := c.backlog.version
-	unchanged := s.position == f.saved.position && s.trusted.Equal(f.saved.trusted) && version == f.version
-	if !unchanged {
-		s.backlog = c.backlog.list()
+	if syncErr != nil {
+		want = mark{backlog: want.backlog}
+	} else if !f.synced.covers(want) {
+		f.synced = want
 	}
+	done := f.saved.covers(want)
 	c.mu.Unlock()
-	if unchanged {
+	if done {
 		return syncErr
 	}
+
+	select {
+	case f.writing <- struct{}{}:
+		defer func() { <-f.writing }()
+	case <-ctx.Done():
+		return cmp.Or(syncErr, ctx.Err()) // keepSaved will see to it
+	}
+	c.mu.Lock()
+	if f.saved.covers(want) {
+		c.mu.Unlock()
+		return syncErr
+	}
+	next := mark{f.synced.position, f.synced.trusted, c.backlog.version}
+	s := state{c.cfg.Namespace, next.position, next.trusted, c.backlog.list()}
+	c.mu.Unlock()
 	if err := f.write(s); err != nil {
 		return errors.Join(syncErr, fmt.Errorf("fleet: save the position: %w", err))
 	}
-	f.saved, f.version = s, version
+	c.mu.Lock()
+	f.saved = next
+	c.mu.Unlock()
 	return syncErr
 }
 
@@ -210,22 +240,19 @@ func (c *Cache) keepSaved() {
 	if c.cfg.MaxOffline > 0 {
 		idle = min(idle, c.cfg.MaxOffline/4)
 	}
-	for failing := false; ; {
-		c.file.mu.Lock()
+	for failing := false; sleep(c.ctx, saveEvery); {
 		c.mu.Lock()
-		saved := c.file.saved
-		due := c.applied != saved.position || c.backlog.version != c.file.version || c.trusted.After(saved.trusted.Add(idle))
+		want := c.mark()
+		want.trusted = want.trusted.Add(-idle)
+		due := !c.file.saved.covers(want)
 		c.mu.Unlock()
-		c.file.mu.Unlock()
-		if due {
-			err := c.save(c.ctx)
-			if err != nil && !failing && c.ctx.Err() == nil {
-				c.log.Warn("fleet: cannot save the position; a restart will replay from an older one", "error", err)
-			}
-			failing = err != nil
+		if !due {
+			continue
 		}
-		if !sleep(c.ctx, saveEvery) {
-			return
+		err := c.save(c.ctx)
+		if err != nil && !failing && c.ctx.Err() == nil {
+			c.log.Warn("fleet: cannot save the position; a restart will replay from an older one", "error", err)
 		}
+		failing = err != nil
 	}
 }

@@ -9,7 +9,7 @@ import (
 // LinkStats describes a node's part in the fleet. Its counts run from Open, whatever ResetStats does.
 type LinkStats struct {
 	Connected    bool          `json:"connected"`     // the node follows the log, and Redis answers
-	SinceContact time.Duration `json:"since_contact"` // older writes have all been applied; under 2 × Timeout when idle
+	SinceContact time.Duration `json:"since_contact"` // older writes have all been applied; up to 2 × Timeout is normal
 	Lag          int64         `json:"lag"`           // events known to be in the log, and not yet applied
 	Unpublished  int64         `json:"unpublished"`   // invalidations that wait for a retry
 	LastError    string        `json:"last_error"`    // of the latest call to Redis that failed
@@ -22,7 +22,7 @@ type LinkStats struct {
 	Applied      int64 `json:"applied"`       // events from any node
 	Errors       int64 `json:"errors"`        // calls to Redis that failed
 	Disconnects  int64 `json:"disconnects"`   // times that the log went out of reach
-	Gaps         int64 `json:"gaps"`          // times that the local entries were dropped for lack of continuity
+	Gaps         int64 `json:"gaps"`          // times that the local entries were dropped in place of a replay
 	OfflineDrops int64 `json:"offline_drops"` // times that they were dropped at MaxOffline
 }
 

@@ -30,7 +30,8 @@ func (c *Cache) SetEntry(ctx context.Context, key []byte, e readthrough.Entry) e
 	}
 	e = c.resolve(e, false)
 	ch := change{opDelete, string(key)}
-	if c.shareable(e) && int64(len(e.Value)) <= c.MaxValueBytes() && !c.tripped.Load() {
+	// A record that is announced is waited for, so it must not come and go within that wait.
+	if c.sharesSet(&e) && c.sharedFor(e) > c.cfg.patience() {
 		ch.op = opSet
 	}
 	return c.write(ctx, []change{ch}, &e)
@@ -98,15 +99,14 @@ func (c *Cache) write(ctx context.Context, changes []change, entry *readthrough.
 		}
 	}
 
-	sync := c.local.Sync
 	if len(changes) > 0 {
 		localErr = errors.Join(fmt.Errorf("%w: %w", ErrUnpublished, err), localErr, c.writeAlone(changes, entry))
-		sync = c.save
 	}
 	if c.opts.AsyncInvalidation {
 		return localErr
 	}
-	return errors.Join(localErr, sync(ctx))
+	// With the position on disk, even a node that is killed now will notice if Redis loses the write.
+	return errors.Join(localErr, c.save(ctx))
 }
 
 // writeAlone applies to this node what could not be published, and owes it to the others.
@@ -157,7 +157,7 @@ func (c *Cache) publish(ctx context.Context, w *write, changes []change) error {
 
 	stamp, now, err := c.appendLog(ctx, epoch, firstTag, changes)
 	if err == nil {
-		if changes[0].op == opSet {
+		if c.sharesSet(w.entry) {
 			c.shareSet(ctx, []byte(changes[0].key), record{stamp: stamp, at: now.micros, Entry: *w.entry})
 		}
 		select {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/fleet"
@@ -113,6 +114,15 @@ func TestReadersWaitForTheRecordOfASet(t *testing.T) {
 	if w.must(<-done); <-got != "set" {
 		t.Fatal("the reader went to the Store")
 	}
+}
+
+func TestNobodyWaitsForASetThatHasExpired(t *testing.T) {
+	w := newWorld(t)
+	writer, reader := w.node(), w.node()
+	w.must(writer.SetEntry(ctx, []byte("k"), readthrough.Entry{Value: []byte("set"), TTL: 20 * time.Millisecond}))
+	reader.catchUp()
+	time.Sleep(30 * time.Millisecond)
+	reader.want("k", "k@0")
 }
 
 func TestOfTwoSetsTheLaterEventWinsThoughItsRecordComesFirst(t *testing.T) {

@@ -15,26 +15,52 @@ func StartCluster(t testing.TB) []*Server {
 	const masters, slots = 3, 16384
 	servers := make([]*Server, masters)
 	for i := range servers {
-		var bus string
-		s := start(t, func() []string {
-			bus = FreePort()
-			return []string{"--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", host}
-		})
+		s, introduce := startMember(t)
 		s.Do(t, "CLUSTER", "SET-CONFIG-EPOCH", strconv.Itoa(i+1))
 		s.Do(t, "CLUSTER", "ADDSLOTSRANGE", strconv.Itoa(i*slots/masters), strconv.Itoa((i+1)*slots/masters-1))
-		_, port, _ := net.SplitHostPort(s.Addr)
-		for _, other := range servers[:i] {
-			other.Do(t, "CLUSTER", "MEET", host, port, bus)
-		}
+		introduce(servers[:i])
 		servers[i] = s
 	}
 	for _, s := range servers {
-		await(t, func() error {
-			if info, _ := s.Do(t, "CLUSTER", "INFO").ToString(); !strings.Contains(info, "cluster_state:ok") {
-				return fmt.Errorf("redistest: the cluster did not form:\n%s", info)
-			}
-			return nil
-		})
+		s.awaitReply(t, "cluster_state:ok", "CLUSTER", "INFO")
 	}
 	return servers
+}
+
+// StartReplica adds a replica of master to its cluster, and waits until it is in step.
+func StartReplica(t testing.TB, master *Server, cluster []*Server) *Server {
+	t.Helper()
+	s, introduce := startMember(t)
+	introduce(cluster)
+	s.awaitReply(t, "cluster_state:ok", "CLUSTER", "INFO")
+	id, _ := master.Do(t, "CLUSTER", "MYID").ToString()
+	s.Do(t, "CLUSTER", "REPLICATE", id)
+	s.awaitReply(t, "master_link_status:up", "INFO", "replication")
+	return s
+}
+
+// startMember runs a server in cluster mode, and returns it with a function that makes others meet it.
+func startMember(t testing.TB) (*Server, func(others []*Server)) {
+	t.Helper()
+	var bus string
+	s := start(t, func() []string {
+		bus = FreePort()
+		return []string{"--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", host, "--repl-diskless-sync", "no"}
+	})
+	return s, func(others []*Server) {
+		_, port, _ := net.SplitHostPort(s.Addr)
+		for _, other := range others {
+			other.Do(t, "CLUSTER", "MEET", host, port, bus)
+		}
+	}
+}
+
+func (s *Server) awaitReply(t testing.TB, want string, command ...string) {
+	t.Helper()
+	await(t, func() error {
+		if reply, _ := s.Do(t, command...).ToString(); !strings.Contains(reply, want) {
+			return fmt.Errorf("redistest: %q never said %s:\n%s", command, want, reply)
+		}
+		return nil
+	})
 }
