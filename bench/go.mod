@@ -11,6 +11,7 @@ require (
 	github.com/coocood/freecache v1.2.7
 	github.com/dgraph-io/badger/v4 v4.9.6
 	github.com/maypok86/otter/v2 v2.4.0
+	github.com/redis/rueidis v1.0.80
 	github.com/readthrough/readthrough v0.0.0
 	go.etcd.io/bbolt v1.5.0
 	golang.org/x/sync v0.25.0

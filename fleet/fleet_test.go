@@ -41,6 +41,14 @@ func TestALocalHitTouchesNeitherNetworkNorHeap(t *testing.T) {
 			t.Fatal(value, err)
 		}
 	})
+	// The race detector makes sync.Pool drop a share of what it gets, which AllocsPerRun rounds down.
+	allocs += testing.AllocsPerRun(1000, func() {
+		b, err := n.GetBuffer(ctx, key)
+		if err != nil || string(b.Bytes()) != "v" {
+			t.Fatal(err)
+		}
+		b.Close()
+	})
 	if commands := n.wire.lookups.Load() - before; allocs != 0 || commands != 0 {
 		t.Fatalf("%v allocations a hit, and %d commands", allocs, commands)
 	}

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -34,7 +35,7 @@ func eachAbsence(t *testing.T, test func(w *world, away, writer *node, comeBack 
 	for name, leave := range absences {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t)
-			w.cfg.StreamLength = 1000
+			w.cfg.StreamLength, w.cfg.Lease = 1000, time.Second // a connection that died with Redis can strand a lease
 			away, writer := w.node(), w.node()
 			away.want("k", "k@0")
 			away.want("kept", "kept@0")
@@ -111,6 +112,17 @@ func TestAFlushIsNoticedWithoutAnyTraffic(t *testing.T) {
 	})
 }
 
+// A node that follows the log through a failover may next get an event with the very ID that it expects.
+func TestAnEventFromAnotherBranchIsAGap(t *testing.T) {
+	w := newWorld(t)
+	n := w.node()
+	n.want("kept", "kept@0")
+	entries, _ := w.do("XRANGE", logKey, "-", "+").AsXRange()
+	next := strings.TrimSuffix(entries[0].ID, "1") + "2"
+	w.do("XADD", logKey, next, "tag", "00000000000000b2", "prev", "00000000000000b1", "op", "delete", "key", "other")
+	n.awaitGone("kept")
+}
+
 func TestAHoleInTheLogIsAGap(t *testing.T) {
 	eachAbsence(t, func(w *world, away, writer *node, comeBack func()) {
 		w.must(writer.Delete(ctx, []byte("k"), []byte("next")))
@@ -183,11 +195,12 @@ func TestARecordFromALostBranchIsVoid(t *testing.T) {
 
 			n := w.node()
 			w.origin.bump("k")
-			_ = n.Delete(ctx, append([][]byte{[]byte("k")}, manyKeys(appended)...)...) // it holds here either way
+			w.eventually("the write is published", func() bool {
+				return n.Delete(ctx, append([][]byte{[]byte("k")}, manyKeys(appended)...)...) == nil
+			})
 			n.want("k", "k@1")
 			w.eventually("the record is replaced", func() bool {
-				_ = n.Delete(ctx, []byte("k"))
-				n.want("k", "k@1")
+				w.node().want("k", "k@1")
 				now, _ := w.redis.Do(t, "GET", recordKey("k")).ToString()
 				return strings.HasSuffix(now, "k@1")
 			})
@@ -202,6 +215,7 @@ func TestAClusterFailoverIsAGapOnlyIfItLosesWrites(t *testing.T) {
 			t.Parallel()
 			servers := redistest.StartCluster(t)
 			w := worldOn(t, servers[0])
+			w.cfg.Lease = time.Second
 			master := servers[shardOf(w, logKey)]
 			replica := redistest.StartReplica(t, master, servers)
 			writer, away := w.node(), w.node()

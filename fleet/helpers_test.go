@@ -43,6 +43,8 @@ const (
 
 	// never is a Timeout or a Lease that no test outlasts, so that a busy machine is not taken for a fault.
 	never = time.Minute
+	// tooLong ends a test's wait for what should take a moment.
+	tooLong = 20 * time.Second
 	// brief is the Timeout of tests that have to wait for one.
 	brief = 300 * time.Millisecond
 )
@@ -120,7 +122,7 @@ func (w *world) must(err error) {
 func (w *world) eventually(what string, ok func() bool) {
 	w.Helper()
 	for start := time.Now(); !ok(); time.Sleep(2 * time.Millisecond) {
-		if time.Since(start) > 20*time.Second {
+		if time.Since(start) > tooLong {
 			w.Fatalf("timed out waiting until %s", what)
 		}
 	}
@@ -202,6 +204,7 @@ type wire struct {
 	cut     atomic.Bool          // nothing gets through
 	events  atomic.Pointer[gate] // holds back what the log has delivered
 	records atomic.Pointer[gate] // holds back records on their way to Redis
+	publish atomic.Pointer[gate] // holds back the next append to the log, and no later one
 	lookups atomic.Int64         // commands on records and leases
 }
 
@@ -213,6 +216,11 @@ func (w *wire) Do(ctx context.Context, cmd rueidis.Completed) rueidis.RedisResul
 	}
 	if storing := shared && len(words) == 11; storing {
 		if err := w.records.Load().pass(ctx); err != nil {
+			return rueidis.NewErrorResult(err)
+		}
+	}
+	if appending := words[3] == logKey && len(words) > 8; appending {
+		if err := w.publish.Swap(nil).pass(ctx); err != nil {
 			return rueidis.NewErrorResult(err)
 		}
 	}
@@ -232,8 +240,9 @@ func (w *wire) Do(ctx context.Context, cmd rueidis.Completed) rueidis.RedisResul
 }
 
 func holdAt(p *atomic.Pointer[gate]) *gate {
-	p.Store(newGate())
-	return p.Load()
+	g := newGate()
+	p.Store(g)
+	return g
 }
 
 type node struct {
@@ -309,6 +318,8 @@ func (w *world) wakeFollowers() {
 }
 
 func (n *node) read(key string) string {
+	ctx, cancel := context.WithTimeout(ctx, tooLong)
+	defer cancel()
 	value, err := n.Get(ctx, []byte(key))
 	if err != nil {
 		return "error: " + err.Error()

@@ -179,9 +179,13 @@ func TestANodesOwnEventsDoNotUndoItsLaterSet(t *testing.T) {
 
 		n.cut()
 		_ = write(n)
+		retry := holdAt(&n.wire.publish)
 		n.wire.cut.Store(false)
-		n.awaitLink(true)
+		<-retry.reached
+		time.AfterFunc(brief, retry.open) // a Set that did not wait for it would be done by then
 		set()
+		n.mend()
+		n.want("p/k", "too large to share")
 
 		w.must(n.Close())
 		n.open()

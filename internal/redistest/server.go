@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strconv"
 	"testing"
 	"time"
@@ -92,22 +93,25 @@ func (s *Server) run() error {
 	}
 	var output bytes.Buffer
 	cmd, exited := exec.Command(program, s.args...), make(chan struct{})
-	cmd.Stdout, cmd.Stderr = &output, &output
-	if err := cmd.Start(); err != nil {
-		return err
-	}
-	s.cmd, s.exited = cmd, exited
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = &output, &output, dieWithParent()
+	started := make(chan error)
 	go func() {
+		runtime.LockOSThread() // to Linux the parent is this thread
+		started <- cmd.Start()
 		_ = cmd.Wait() // it ends by being killed
 		close(exited)
 	}()
+	if err := <-started; err != nil {
+		return err
+	}
+	s.cmd, s.exited = cmd, exited
 	for timeout := time.After(limit); ; {
 		text, _ := os.ReadFile(log)
 		if bytes.Contains(bytes.ToLower(text), []byte("ready to accept connections")) {
 			return nil
 		}
 		select {
-		case <-time.After(2 * time.Millisecond):
+		case <-time.After(5 * time.Millisecond):
 			continue
 		case <-exited:
 			text, _ = os.ReadFile(log)
@@ -135,8 +139,14 @@ func (s *Server) Restart(t testing.TB) {
 func (s *Server) Connect() (rueidis.Client, error) { return Connect(s.Addr) }
 
 // Connect returns a new client for the server at addr, or for its cluster.
-func Connect(addr string) (rueidis.Client, error) {
-	return rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{addr}, DisableCache: true})
+func Connect(addr string) (rueidis.Client, error) { return rueidis.NewClient(option(addr)) }
+
+// option has smaller buffers than rueidis's own, which take a MiB for each of a test's many connections.
+func option(addr string) rueidis.ClientOption {
+	return rueidis.ClientOption{
+		InitAddress: []string{addr}, DisableCache: true,
+		ReadBufferEachConn: 16 << 10, WriteBufferEachConn: 16 << 10, RingScaleEachConn: 8,
+	}
 }
 
 // Client returns a new client, which is closed when the test ends.
@@ -153,7 +163,9 @@ func (s *Server) Client(t testing.TB) rueidis.Client {
 // Do runs one command on this very server, and fails the test on an error. A nil reply is no error.
 func (s *Server) Do(t testing.TB, command ...string) rueidis.RedisResult {
 	t.Helper()
-	client, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{s.Addr}, DisableCache: true, ForceSingleClient: true})
+	direct := option(s.Addr)
+	direct.ForceSingleClient = true
+	client, err := rueidis.NewClient(direct)
 	if client != nil {
 		defer client.Close()
 	}
@@ -171,7 +183,7 @@ func (s *Server) Do(t testing.TB, command ...string) rueidis.RedisResult {
 
 func await(t testing.TB, try func() error) {
 	t.Helper()
-	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
+	for start := time.Now(); ; time.Sleep(50 * time.Millisecond) {
 		err := try()
 		if err == nil {
 			return
