@@ -65,8 +65,8 @@ func New(client *http.Client, baseURL string, opts *Options) (*Store, error) {
 	return s, nil
 }
 
-// Header returns the response's header from the Metadata of a [readthrough.Result]. It lacks Age,
-// Content-Length, Set-Cookie and the fields that concern one connection.
+// Header returns the response's header from the Metadata of a [readthrough.Result]. It lacks Accept-Ranges,
+// Age, Content-Length, Set-Cookie and the fields that concern one connection.
 func Header(metadata []byte) http.Header {
 	return httpcache.ParseHead(metadata, http.Header{}).Header
 }

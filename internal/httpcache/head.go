@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // A Head is a response without its body, as it is kept in an entry's metadata:
@@ -25,7 +26,7 @@ type Head struct {
 
 const headPrefix = "HTTP "
 
-// Metadata encodes h, without the fields that a cache does not store. net/http has seen to it that no field
+// Metadata encodes h, without the fields that a cache does not store or gives itself. net/http has seen to it that no field
 // holds a newline.
 func (h Head) Metadata() []byte {
 	header := h.Header.Clone()
@@ -33,7 +34,7 @@ func (h Head) Metadata() []byte {
 	b := strconv.AppendInt([]byte(headPrefix), int64(h.Status), 10)
 	b = append(b, " "+h.Variant+"\n"...)
 	for _, name := range slices.Sorted(maps.Keys(header)) {
-		if name == "Age" || name == "Content-Length" || name == "Set-Cookie" {
+		if name == "Accept-Ranges" || name == "Age" || name == "Content-Length" || name == "Set-Cookie" {
 			continue
 		}
 		for _, value := range header[name] {
@@ -46,20 +47,11 @@ func (h Head) Metadata() []byte {
 // ParseHead decodes metadata, and adds its fields to header, which may be nil if they are not wanted.
 // Metadata of any other kind, or none, stands for a 200 with no fields.
 func ParseHead(metadata []byte, header http.Header) Head {
-	head := Head{Status: http.StatusOK, Header: header}
-	rest, ok := bytes.CutPrefix(metadata, []byte(headPrefix))
-	first, fields, _ := bytes.Cut(rest, []byte("\n"))
-	code, variant, _ := bytes.Cut(first, []byte(" "))
-	status, err := strconv.Atoi(string(code))
-	if !ok || err != nil || status < 200 || status > 999 {
+	head, fields := cutHead(metadata)
+	if head.Header = header; header == nil {
 		return head
 	}
-	head.Status, head.Variant = status, string(variant)
-	if header == nil {
-		return head
-	}
-
-	// Every hit comes this way, so all the fields share one string and one slice.
+	// All the fields share one string and one slice.
 	text := string(fields)
 	values := make([]string, strings.Count(text, "\n"))
 	for i := range values {
@@ -73,6 +65,38 @@ func ParseHead(metadata []byte, header http.Header) Head {
 		}
 	}
 	return head
+}
+
+// AppendHead appends the status line and the fields in metadata as HTTP/1.1 has them, and a Date if they have none.
+// It returns the status too.
+func AppendHead(b, metadata []byte) ([]byte, int) {
+	head, fields := cutHead(metadata)
+	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(head.Status), 10)
+	b = append(append(append(b, ' '), http.StatusText(head.Status)...), "\r\n"...)
+	dated := false
+	for line := range bytes.Lines(fields) {
+		// Only metadata that is not ours could fail this, and it must not end the header early.
+		if line, ok := bytes.CutSuffix(line, []byte("\n")); ok && len(line) > 0 && bytes.IndexByte(line, '\r') < 0 {
+			b = append(append(b, line...), "\r\n"...)
+			dated = dated || bytes.HasPrefix(line, []byte("Date: "))
+		}
+	}
+	if !dated {
+		b = append(time.Now().UTC().AppendFormat(append(b, "Date: "...), http.TimeFormat), "\r\n"...)
+	}
+	return b, head.Status
+}
+
+// cutHead decodes metadata's first line, and returns the lines of the fields.
+func cutHead(metadata []byte) (Head, []byte) {
+	rest, ok := bytes.CutPrefix(metadata, []byte(headPrefix))
+	first, fields, _ := bytes.Cut(rest, []byte("\n"))
+	code, variant, _ := bytes.Cut(first, []byte(" "))
+	status, err := strconv.Atoi(string(code))
+	if !ok || err != nil || status < 200 || status > 999 {
+		return Head{Status: http.StatusOK}, nil
+	}
+	return Head{Status: status, Variant: string(variant)}, fields
 }
 
 // RemoveHopByHop removes the fields that concern one connection only (RFC 9110, section 7.6.1).

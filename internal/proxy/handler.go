@@ -21,6 +21,7 @@ import (
 // A Cache is a [readthrough.Cache], or one that stands for it, whose Store is an [Origin].
 type Cache interface {
 	Lookup(ctx context.Context, dst, key []byte) (readthrough.Result, error)
+	Contains(key []byte) bool
 	Delete(ctx context.Context, keys ...[]byte) error
 	MaxValueBytes() int64
 }
@@ -28,21 +29,30 @@ type Cache interface {
 // A Handler answers from the cache what may be shared, and passes the rest to the origin.
 type Handler struct {
 	cache   Cache
+	hits    Cache // cache, as hitsOnly
 	origin  *Origin
 	maxBody int64
 	log     *slog.Logger
 	passes  *passList
-	buffers sync.Pool // of *[]byte
+	buffers sync.Pool // of *buffer
 }
 
-// maxPooledBytes keeps a rare large body from staying in memory as a buffer for small ones.
-const maxPooledBytes = 4 << 20
+// A buffer is room for one response.
+type buffer struct{ head, body []byte }
+
+// keep takes over the room that a read had to allocate, unless it is so large that small bodies would waste it.
+func (b *buffer) keep(out *outcome) {
+	const maxPooledBytes = 4 << 20
+	if cap(out.Value) > cap(b.body) && cap(out.Value) <= maxPooledBytes && out.failure == nil {
+		b.body = out.Value[:0]
+	}
+}
 
 // NewHandler returns a Handler for a cache whose Store is origin. It refuses a request whose body is over maxBody.
 func NewHandler(cache Cache, origin *Origin, maxBody int64, log *slog.Logger) *Handler {
 	return &Handler{
-		cache: cache, origin: origin, maxBody: maxBody, log: log, passes: newPassList(),
-		buffers: sync.Pool{New: func() any { return new([]byte) }},
+		cache: cache, hits: hitsOnly{cache}, origin: origin, maxBody: maxBody, log: log, passes: newPassList(),
+		buffers: sync.Pool{New: func() any { return new(buffer) }},
 	}
 }
 
@@ -80,15 +90,13 @@ func (h *Handler) serve(w http.ResponseWriter, r *http.Request, target string) {
 		h.pass(w, r, target, "miss")
 		return
 	}
-	buf := h.buffers.Get().(*[]byte)
+	buf := h.buffers.Get().(*buffer)
 	defer h.buffers.Put(buf)
 
-	out := lookup(r.Context(), h.cache, r, target, *buf)
+	out := lookup(r.Context(), h.cache, r, target, buf.body)
 	defer out.close()
 	h.passes.leave(target, claim, out.unshared())
-	if cap(out.Value) > cap(*buf) && cap(out.Value) <= maxPooledBytes && out.failure == nil {
-		*buf = out.Value[:0]
-	}
+	buf.keep(&out)
 
 	switch {
 	case out.stream != nil:

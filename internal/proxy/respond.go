@@ -9,7 +9,6 @@ import (
 
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/internal/httpcache"
-	"github.com/readthrough/readthrough/internal/server"
 )
 
 // cacheName names us in Cache-Status and Via.
@@ -19,7 +18,7 @@ const cacheName = "readthrough"
 func writeEntry(w http.ResponseWriter, r *http.Request, out *outcome) {
 	h := w.Header()
 	status := httpcache.ParseHead(out.Metadata, h).Status
-	h["Age"] = []string{strconv.FormatInt(int64(max(out.Age, 0)/time.Second), 10)}
+	h["Age"] = []string{strconv.FormatInt(int64(out.Age/time.Second), 10)}
 	h["Cache-Status"] = append(h["Cache-Status"], out.cacheStatus())
 	keepUntyped(h)
 	if status == http.StatusOK {
@@ -31,7 +30,7 @@ func writeEntry(w http.ResponseWriter, r *http.Request, out *outcome) {
 	}
 	h["Content-Length"] = []string{strconv.Itoa(len(out.Value))}
 	w.WriteHeader(status)
-	server.WriteBody(w, r, out.Value)
+	_, _ = w.Write(out.Value) // an error means that the client has left
 }
 
 // keepUntyped stops net/http from guessing a type that the origin did not give.
@@ -57,8 +56,10 @@ func serveContent(w http.ResponseWriter, r *http.Request, body io.ReadSeeker) {
 }
 
 // cacheStatus returns our member of Cache-Status (RFC 9211).
-func (o *outcome) cacheStatus() string {
-	b := append(make([]byte, 0, 96), cacheName...)
+func (o *outcome) cacheStatus() string { return string(o.appendCacheStatus(nil)) }
+
+func (o *outcome) appendCacheStatus(b []byte) []byte {
+	b = append(b, cacheName...)
 	cached := o.err == nil && o.Source != readthrough.FromStore
 	// A stale answer past its stale-while-revalidate window stands in for a request that failed.
 	hit := cached && (!o.Stale || o.Age-max(o.TTL, 0) < o.StaleWhileRevalidate)
@@ -87,5 +88,5 @@ func (o *outcome) cacheStatus() string {
 	if cached {
 		b = append(append(b, "; detail="...), o.Source.String()...)
 	}
-	return string(b)
+	return b
 }

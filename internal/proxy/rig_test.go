@@ -2,8 +2,10 @@ package proxy_test
 
 import (
 	"context"
+	"errors"
 	"io"
 	"log/slog"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -15,6 +17,7 @@ import (
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/internal/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
+	"github.com/readthrough/readthrough/internal/server"
 )
 
 const (
@@ -27,7 +30,8 @@ type rig struct {
 	t      *testing.T
 	cache  *readthrough.Cache
 	origin *proxy.Origin
-	proxy  *httptest.Server
+	url    string // the proxy's
+	client *http.Client
 
 	requests atomic.Int64 // to the origin
 	open     atomic.Int64 // the origin's bodies
@@ -38,13 +42,13 @@ type setting func(*proxy.Origin, *readthrough.Options)
 func newRig(t *testing.T, handler http.HandlerFunc, settings ...setting) *rig {
 	t.Helper()
 	t.Parallel()
-	server := httptest.NewServer(handler)
-	t.Cleanup(server.Close)
+	back := httptest.NewServer(handler)
+	t.Cleanup(back.Close)
 	transport := &http.Transport{DisableCompression: true}
 	t.Cleanup(transport.CloseIdleConnections)
 
 	r := &rig{t: t, origin: &proxy.Origin{Transport: transport, StallTimeout: time.Minute, TTL: time.Hour}}
-	r.origin.Base = parseBase(t, server.URL)
+	r.origin.Base = parseBase(t, back.URL)
 	log := slog.New(slog.DiscardHandler)
 	opts := &readthrough.Options{HotBytes: 1 << 20, WarmBytes: 8 << 20, MaxValueBytes: valueLimit, Logger: log}
 	for _, set := range settings {
@@ -55,11 +59,24 @@ func newRig(t *testing.T, handler http.HandlerFunc, settings ...setting) *rig {
 	if r.cache, err = readthrough.Open(t.TempDir(), r.origin, opts); err != nil {
 		t.Fatal(err)
 	}
-	r.proxy = httptest.NewServer(proxy.NewHandler(r.cache, r.origin, bodyLimit, log))
-	r.proxy.Client().Transport.(*http.Transport).DisableCompression = true
-	r.proxy.Client().CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	front := server.New(proxy.NewHandler(r.cache, r.origin, bodyLimit, log), time.Minute, log)
+	served := make(chan error)
+	go func() { served <- front.Serve(l) }()
+	r.url, r.client = "http://"+l.Addr().String(), &http.Client{
+		Transport:     &http.Transport{DisableCompression: true},
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
 	t.Cleanup(func() {
-		r.proxy.Close()
+		r.client.CloseIdleConnections()
+		ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
+		defer cancel()
+		if err := errors.Join(front.Drain(ctx), <-served); err != nil {
+			t.Error(err)
+		}
 		r.eventually("every body is closed", func() bool { return r.open.Load() == 0 })
 		r.cache.Close()
 	})
@@ -123,13 +140,13 @@ type reply struct {
 // start sends a request, such as "GET /a", with its target exactly as it is written.
 func (r *rig) start(ctx context.Context, request string, body io.Reader, fields ...string) (*http.Response, error) {
 	method, target, _ := strings.Cut(request, " ")
-	req, err := http.NewRequestWithContext(ctx, method, r.proxy.URL, body)
+	req, err := http.NewRequestWithContext(ctx, method, r.url, body)
 	if err != nil {
 		return nil, err
 	}
 	req.URL.Opaque = target
 	setFields(req.Header, fields...)
-	return r.proxy.Client().Do(req)
+	return r.client.Do(req)
 }
 
 func (r *rig) send(request string, body io.Reader, fields ...string) reply {

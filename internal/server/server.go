@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync"
 	"time"
 )
 
@@ -21,20 +22,31 @@ const (
 type Server struct {
 	http    http.Server
 	timeout time.Duration
+
+	// These are for the connections that a [Shortcut] has taken from net/http.
+	hijacked           sync.WaitGroup
+	returned           *returnedConns
+	draining, drained  context.Context // end as Drain starts and returns
+	startDrain, cutOff context.CancelFunc
 }
 
-// New returns a Server for handler.
+// New returns a Server for handler, which may be a [Shortcut].
 func New(handler http.Handler, timeout time.Duration, log *slog.Logger) *Server {
-	s := &Server{timeout: timeout}
+	s := &Server{timeout: timeout, returned: newReturnedConns()}
+	s.draining, s.startDrain = context.WithCancel(context.Background())
+	s.drained, s.cutOff = context.WithCancel(context.Background())
+	shortcut, _ := handler.(Shortcut)
 	s.http = http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if shortcut != nil && s.tryShortcut(shortcut, w, r) {
+				return
+			}
 			if r.ContentLength != 0 {
 				r = r.WithContext(r.Context()) // net/http goes by its own request's Body to see what was left unread
 				r.Body = &requestBody{ReadCloser: r.Body, controller: http.NewResponseController(w), timeout: timeout}
 			}
 			handler.ServeHTTP(w, r)
 		}),
-		ConnContext:    func(ctx context.Context, c net.Conn) context.Context { return context.WithValue(ctx, connKey{}, c) },
 		ReadTimeout:    timeout,
 		IdleTimeout:    idleTimeout,
 		MaxHeaderBytes: maxHeaderBytes,
@@ -43,9 +55,10 @@ func New(handler http.Handler, timeout time.Duration, log *slog.Logger) *Server 
 	return s
 }
 
-// Serve serves l until Drain is called, and then returns nil.
+// Serve serves l until Drain is called, and then returns nil. It is called once.
 func (s *Server) Serve(l net.Listener) error {
-	if err := s.http.Serve(newListener(l, s.timeout)); !errors.Is(err, http.ErrServerClosed) {
+	go func() { _ = s.http.Serve(s.returned) }() // which fails only by being closed
+	if err := s.http.Serve(listener{l, s.timeout}); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}
 	return nil
@@ -54,8 +67,17 @@ func (s *Server) Serve(l net.Listener) error {
 // Drain stops listening and waits for the requests in progress. If ctx ends first, it cuts them off
 // and returns ctx's error.
 func (s *Server) Drain(ctx context.Context) error {
+	s.startDrain()
+	defer s.cutOff()
 	defer s.http.Close()
-	return s.http.Shutdown(ctx)
+	if err := s.http.Shutdown(ctx); err != nil {
+		return err
+	}
+	inTime := context.AfterFunc(ctx, s.cutOff)
+	if s.hijacked.Wait(); !inTime() {
+		return ctx.Err()
+	}
+	return nil
 }
 
 // A requestBody moves the connection's read deadline on with each read.

@@ -1,0 +1,172 @@
+package server
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+)
+
+// A Shortcut is a handler that can answer some requests in wire form, without an [http.ResponseWriter].
+//
+// For a small cached response, net/http's own work on each request costs as much as all the rest: it starts
+// a goroutine to watch the connection, copies and sorts the header, and writes 4 KiB at a time. So at the first
+// request that the Shortcut takes, the Server hijacks the connection, and serves it in a loop of its own until
+// one comes that the Shortcut does not take. It then gives net/http the connection as if it were new,
+// with that request unread. The loop parses with [http.ReadRequest] and takes nothing that has a body,
+// so the two cannot disagree on where a request ends.
+type Shortcut interface {
+	http.Handler
+
+	// TryServe calls send once with a whole HTTP/1.1 response, or else reports false. r is a GET with no body.
+	// Its context does not end when the client leaves, so TryServe should not wait.
+	TryServe(r *http.Request, send func(head, body []byte)) bool
+}
+
+// isPlain reports whether r is a GET that needs nothing of the server but a response.
+func isPlain(r *http.Request) bool {
+	return r.Method == http.MethodGet && r.ProtoMajor == 1 && r.ProtoMinor == 1 && r.Host != "" && !r.Close &&
+		r.ContentLength == 0 && r.Header["Expect"] == nil
+}
+
+// tryShortcut reports whether it has answered r, and with it taken the connection from net/http.
+func (s *Server) tryShortcut(shortcut Shortcut, w http.ResponseWriter, r *http.Request) bool {
+	if !isPlain(r) {
+		return false
+	}
+	// Counted while net/http still counts the connection, so that Drain misses it at no point.
+	s.hijacked.Add(1)
+	defer s.hijacked.Done()
+
+	var c *conn
+	var err error
+	returned, release := false, func() bool { return false }
+	defer func() {
+		if release(); c != nil && !returned {
+			c.Close()
+		}
+	}()
+	send := func(head, body []byte) {
+		if c == nil {
+			if c, err = hijack(w); err != nil {
+				panic(http.ErrAbortHandler)
+			}
+			release = context.AfterFunc(s.drained, func() { c.Close() })
+		}
+		_, err = c.writeBoth(head, body)
+	}
+	if !shortcut.TryServe(r, send) {
+		return false
+	}
+
+	stopWatching := context.AfterFunc(s.draining, func() { _ = c.SetReadDeadline(time.Now()) }) // to end a read
+	defer stopWatching()
+	requests := requestReader{buf: make([]byte, 4096), parser: bufio.NewReaderSize(nil, 1024)}
+	for err == nil && s.awaitRequest(c, requests.buf) {
+		next, length := requests.parse(c.unread)
+		if next != nil {
+			next.RemoteAddr = r.RemoteAddr
+		}
+		if next == nil || !shortcut.TryServe(next, send) {
+			returned = stopWatching() && s.returned.put(c)
+			break
+		}
+		c.unread = c.unread[length:]
+	}
+	return true
+}
+
+func hijack(w http.ResponseWriter) (*conn, error) {
+	taken, buffered, err := http.NewResponseController(w).Hijack()
+	if err != nil {
+		return nil, err
+	}
+	c := taken.(*conn)
+	ahead, _ := buffered.Peek(buffered.Reader.Buffered()) // what is buffered is there
+	c.unread = slices.Concat(ahead, c.unread)
+	return c, nil
+}
+
+// awaitRequest reports whether c has bytes unread, and reads into buf if need be. It is false once the Server drains.
+func (s *Server) awaitRequest(c *conn, buf []byte) bool {
+	// In this order, or the new deadline could undo the one that Drain sets.
+	if c.SetReadDeadline(time.Now().Add(idleTimeout)) != nil || s.draining.Err() != nil {
+		return false
+	}
+	if len(c.unread) == 0 {
+		n, _ := c.Conn.Read(buf) // every error ends the connection
+		c.unread = buf[:n]
+	}
+	return len(c.unread) > 0
+}
+
+type requestReader struct {
+	buf    []byte
+	head   bytes.Reader
+	parser *bufio.Reader
+}
+
+// parse returns the request at the start of data and its length, or nil unless it is whole and plain.
+func (p *requestReader) parse(data []byte) (*http.Request, int) {
+	const headEnd = "\r\n\r\n"
+	end := bytes.Index(data, []byte(headEnd))
+	if end < 0 {
+		return nil, 0
+	}
+	p.head.Reset(data[:end+len(headEnd)])
+	p.parser.Reset(&p.head)
+	r, err := http.ReadRequest(p.parser)
+	if err != nil || p.parser.Buffered()+p.head.Len() > 0 || !isPlain(r) {
+		return nil, 0
+	}
+	// net/http's server refuses a name with a space, which ReadRequest lets through.
+	for name := range r.Header {
+		if strings.Contains(name, " ") {
+			return nil, 0
+		}
+	}
+	return r, end + len(headEnd)
+}
+
+// returnedConns is the listener from which net/http gets its connections back.
+type returnedConns struct {
+	conns  chan net.Conn
+	closed context.Context
+	cancel context.CancelFunc
+}
+
+func newReturnedConns() *returnedConns {
+	l := &returnedConns{conns: make(chan net.Conn)}
+	l.closed, l.cancel = context.WithCancel(context.Background())
+	return l
+}
+
+// put reports whether c was accepted.
+func (l *returnedConns) put(c net.Conn) bool {
+	select {
+	case l.conns <- c:
+		return true
+	case <-l.closed.Done():
+		return false
+	}
+}
+
+func (l *returnedConns) Accept() (net.Conn, error) {
+	select {
+	case c := <-l.conns:
+		return c, nil
+	case <-l.closed.Done():
+		return nil, net.ErrClosed
+	}
+}
+
+func (l *returnedConns) Close() error {
+	l.cancel()
+	return nil
+}
+
+func (*returnedConns) Addr() net.Addr { return &net.TCPAddr{} }
