@@ -46,6 +46,8 @@ func (o *outcome) preloadError() error {
 		return statusError(status)
 	case o.err != nil:
 		return o.err
+	case o.isFallback():
+		return errors.New("the origin failed, and the stale copy stays")
 	case o.tooLarge:
 		return fmt.Errorf("%w: the body is over the limit", readthrough.ErrValueTooLarge)
 	case o.unshared(), o.status != 0 && o.Source == readthrough.FromStore && !o.stored:

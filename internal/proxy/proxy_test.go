@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"strconv"
 	"strings"
 	"sync"
@@ -53,6 +54,35 @@ func TestAHitHasTheOriginsFields(t *testing.T) {
 	r.get("/").want(200, "<html>", append(fields, "Cache-Status: cdn; hit, readthrough; hit; ttl=")...)
 	r.get("/", "Cookie: a=b").want(200, "<html>", "Content-Type", "X-Hop")
 	r.wantRequests(2)
+}
+
+func TestAHitIsTheSameInWireForm(t *testing.T) {
+	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+		status, _ := strconv.Atoi(req.URL.Path[1:])
+		setFields(w.Header(), "Cache-Control: max-age=600", "Link: a", "Link: b", "Cache-Status: cdn; hit", "Accept-Ranges: none")
+		w.WriteHeader(status)
+		fmt.Fprint(w, "page")
+	})
+	for key, metadata := range map[string]string{"bare": "", "odd": "HTTP 200 \n\nA: b\r\nC: d\n"} {
+		if err := r.cache.SetEntry(t.Context(), []byte(key), readthrough.Entry{Value: []byte("v"), Metadata: []byte(metadata)}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	clocks := regexp.MustCompile(`(Age:|Date:|ttl=)[^;\]]*`)
+	for _, target := range []string{"/200", "/204", "/301", "/404", "/bare"} {
+		r.get(target)
+		var texts []string
+		for _, got := range []reply{r.get(target), r.get(target, "Connection: close")} { // the second is net/http's
+			texts = append(texts, clocks.ReplaceAllString(fmt.Sprint(got.status, got.header, got.body, got.err), "$1"))
+		}
+		if texts[0] != texts[1] || !strings.Contains(texts[0], "readthrough; hit") {
+			t.Errorf("%s:\n%s\n%s", target, texts[0], texts[1])
+		}
+	}
+	r.get("/odd").want(200, "v", "A", "C: d")
+	if stats := r.cache.Stats(); stats.Hits != 12 || stats.Misses != 4 {
+		t.Errorf("%d hits and %d misses, want 12 and 4", stats.Hits, stats.Misses)
+	}
 }
 
 func TestRangesAndConditionsAreAnsweredFromTheWhole(t *testing.T) {
@@ -155,6 +185,9 @@ func TestAFailingOriginGivesTheStaleCopyOrAnError(t *testing.T) {
 			r.get("/?must-revalidate").want(200, "old")
 			failing.Store(true)
 			r.get("/").want(200, "old", "Cache-Status: readthrough; fwd=stale")
+			if _, err := proxy.Preload(t.Context(), r.cache, []byte("/")); err == nil {
+				t.Error("Preload took the stale copy for a success")
+			}
 			r.get("/?must-revalidate").want(c.status, c.body)
 			r.get("/new").want(c.status, c.body)
 			failing.Store(false)

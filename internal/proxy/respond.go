@@ -55,14 +55,19 @@ func serveContent(w http.ResponseWriter, r *http.Request, body io.ReadSeeker) {
 	http.ServeContent(w, r, "", modified, body)
 }
 
+// isFallback reports whether a stale copy stands in for a load that failed, as it does past its
+// stale-while-revalidate window.
+func (o *outcome) isFallback() bool {
+	return o.Source != readthrough.FromStore && o.Stale && o.Age-max(o.TTL, 0) >= o.StaleWhileRevalidate
+}
+
 // cacheStatus returns our member of Cache-Status (RFC 9211).
 func (o *outcome) cacheStatus() string { return string(o.appendCacheStatus(nil)) }
 
 func (o *outcome) appendCacheStatus(b []byte) []byte {
 	b = append(b, cacheName...)
 	cached := o.err == nil && o.Source != readthrough.FromStore
-	// A stale answer past its stale-while-revalidate window stands in for a request that failed.
-	hit := cached && (!o.Stale || o.Age-max(o.TTL, 0) < o.StaleWhileRevalidate)
+	hit := cached && !o.isFallback()
 	switch {
 	case hit:
 		b = append(b, "; hit"...)

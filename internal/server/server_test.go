@@ -36,6 +36,10 @@ func (pipeListener) Addr() net.Addr { return &net.TCPAddr{} }
 
 // connect starts a server and sends it the start of a request.
 func connect(t *testing.T, request string, handler http.HandlerFunc) (*server.Server, net.Conn) {
+	return connectTo(t, request, handler)
+}
+
+func connectTo(t *testing.T, request string, handler http.Handler) (*server.Server, net.Conn) {
 	s := server.New(handler, timeout, slog.New(slog.DiscardHandler))
 	near, far := net.Pipe()
 	l := make(pipeListener, 1)
@@ -51,7 +55,11 @@ func connect(t *testing.T, request string, handler http.HandlerFunc) (*server.Se
 		_ = s.Drain(context.Background()) // which cannot end first
 		served.Wait()
 	})
-	fmt.Fprint(near, request)
+	if len(request) > 4096 { // more than the server reads at once, and the pipe holds nothing
+		go fmt.Fprint(near, request)
+	} else {
+		fmt.Fprint(near, request)
+	}
 	return s, near
 }
 
