@@ -40,6 +40,20 @@ func (f *cacheFlags) parseOrigin(log *slog.Logger) (*httpcache.Base, http.RoundT
 	return base, files, err
 }
 
+// originName returns the same text for the usual ways to write one origin, and "" for none.
+func (f *cacheFlags) originName(origin *proxy.Origin) string {
+	switch scheme, rest, isURL := strings.Cut(f.origin, "://"); {
+	case origin == nil:
+		return ""
+	case !isURL:
+		dir, _ := filepath.Abs(f.origin) // it is open, so it has a path
+		return dir
+	case strings.EqualFold(scheme, "s3"):
+		return strings.TrimRight(f.s3.endpointURL(), "/") + "/" + strings.TrimSuffix(rest, "/")
+	}
+	return origin.Base.String()
+}
+
 func (f *cacheFlags) transport() *http.Transport {
 	timeout := f.originTimeout.value()
 	return &http.Transport{

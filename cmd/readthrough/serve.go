@@ -21,16 +21,19 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/fleet"
 	"github.com/readthrough/readthrough/internal/admin"
 	"github.com/readthrough/readthrough/internal/proxy"
 	"github.com/readthrough/readthrough/internal/server"
 	"github.com/readthrough/readthrough/promstats"
+	"github.com/readthrough/readthrough/promstats/promfleet"
 )
 
 const tokenVariable = "READTHROUGH_ADMIN_TOKEN"
 
 type serveFlags struct {
 	cacheFlags
+	redis                       redisFlags
 	listen, admin, tokenFile    string
 	maxBody                     byteSize
 	clientTimeout, drainTimeout duration
@@ -66,6 +69,7 @@ With no --origin it is a persistent cache server, with the admin API alone.`,
 	flags.Var(&f.maxBody, "max-request-body", "the largest request body that is passed to the origin")
 	flags.Var(&f.clientTimeout, "client-timeout", "the longest wait for a client to send its header, or to go on with a body")
 	flags.Var(&f.drainTimeout, "drain-timeout", "how long requests in progress may run on after SIGTERM")
+	f.redis.register(cmd)
 	return cmd
 }
 
@@ -91,6 +95,10 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 	if err != nil {
 		return err
 	}
+	config, err := f.redis.config(f.originName(origin))
+	if err != nil {
+		return err
+	}
 	var proxyListener, adminListener net.Listener
 	if f.admin != "off" {
 		if adminListener, err = listen(f.admin, token != ""); err != nil {
@@ -107,7 +115,7 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 
 	metrics := prometheus.NewRegistry()
 	metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	cache, err := f.openServed(storeOf(origin), opts, metrics)
+	cache, err := f.openServed(storeOf(origin), opts, config, metrics)
 	if err != nil {
 		return err
 	}
@@ -115,6 +123,9 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 
 	group, ctx := errgroup.WithContext(ctx)
 	ready := []slog.Attr{slog.String("dir", f.dir), slog.Int64("entries", cache.Stats().NumItems)}
+	if config != nil {
+		ready = append(ready, slog.String("namespace", config.Namespace))
+	}
 	if proxyListener != nil {
 		f.start(ctx, group, proxyListener, proxy.NewHandler(cache, origin, int64(f.maxBody), log), log)
 		ready = append(ready, slog.String("proxy", "http://"+proxyListener.Addr().String()))
@@ -130,13 +141,22 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 	return group.Wait()
 }
 
-func (f *serveFlags) openServed(store readthrough.Store, opts *readthrough.Options, metrics *prometheus.Registry) (servedCache, error) {
-	cache, err := readthrough.Open(f.dir, store, opts)
-	if err != nil {
-		return nil, err
+// openServed opens the cache, as a node of a fleet if config is not nil, and registers its metrics.
+func (f *serveFlags) openServed(store readthrough.Store, opts *readthrough.Options, config *fleet.Config, metrics *prometheus.Registry) (servedCache, error) {
+	if config == nil {
+		cache, err := readthrough.Open(f.dir, store, opts)
+		if err != nil {
+			return nil, explainLock(err)
+		}
+		metrics.MustRegister(promstats.New(cache))
+		return cache, nil
 	}
-	metrics.MustRegister(promstats.New(cache))
-	return cache, nil
+	node, err := fleet.Open(f.dir, store, opts, *config)
+	if err != nil {
+		return nil, explainLock(err)
+	}
+	metrics.MustRegister(promstats.New(node), promfleet.New(node))
+	return node, nil
 }
 
 // start serves l in group until ctx ends, and then drains it.

@@ -3,9 +3,11 @@ package main
 import (
 	"bytes"
 	"compress/gzip"
+	"crypto/x509"
+	"encoding/pem"
 	"fmt"
 	"io"
-	"net"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -20,6 +22,8 @@ import (
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
 	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/readthrough/readthrough/internal/redistest"
 )
 
 // TestServe runs the scripts in testdata/serve. They have these commands, all on loopback:
@@ -28,6 +32,7 @@ import (
 //	origin               start a web server: sets $ORIGIN, and logs each request to origin.log
 //	s3                   start an S3 service with a bucket "assets": sets $S3, and logs each request to s3.log
 //	redis NAME ARGS...   start redis-server, on $REDIS_PORT
+//	tls                  start an HTTPS server: sets $TLS_ORIGIN, and writes its cert.pem and key.pem
 //	signal NAME SIGNAL   send TERM or KILL
 //	exited NAME          wait for the process, which must succeed
 //	until REGEXP CMD...  run a program until its output matches
@@ -38,21 +43,22 @@ func TestServe(t *testing.T) {
 	testscript.Run(t, testscript.Params{
 		Dir:                 "testdata/serve",
 		RequireExplicitExec: true,
+		Condition: func(name string) (bool, error) {
+			if name != "redis" {
+				return false, fmt.Errorf("no condition is called %q", name)
+			}
+			_, err := exec.LookPath("redis-server")
+			return err == nil || os.Getenv("CI") != "", nil // where its absence must fail
+		},
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("GORACE", os.Getenv("GORACE")+" atexit_sleep_ms=0")
-			env.Setenv("CI", os.Getenv("CI"))
 			env.Setenv("CURL_HOME", env.WorkDir)
 			env.Values[processes{}] = &running{env: env.Vars, byName: map[string]*exec.Cmd{}}
-			l, err := net.Listen("tcp", "127.0.0.1:0")
-			if err != nil {
-				return err
-			}
-			env.Setenv("REDIS_PORT", fmt.Sprint(l.Addr().(*net.TCPAddr).Port))
-			l.Close()
+			env.Setenv("REDIS_PORT", redistest.FreePort())
 			return os.WriteFile(env.WorkDir+"/.curlrc", []byte("silent\nshow-error\nmax-time = 30\n"), 0o600)
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"serve": scriptServe, "origin": scriptOrigin, "s3": scriptS3, "redis": scriptRedis,
+			"serve": scriptServe, "origin": scriptOrigin, "s3": scriptS3, "redis": scriptRedis, "tls": scriptTLS,
 			"signal": scriptSignal, "exited": scriptExited, "until": scriptUntil,
 		},
 	})
@@ -76,7 +82,7 @@ func startProcess(ts *testscript.TestScript, name, ready, program string, args .
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.Env = ts.MkAbs("."), log, log, r.env[:len(r.env):len(r.env)]
 	for _, name := range []string{
 		tokenVariable, "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_REGION", "AWS_ENDPOINT_URL", "AWS_PROFILE",
-		"AWS_SHARED_CREDENTIALS_FILE", "READTHROUGH_REDIS_URL", "READTHROUGH_REDIS_PASSWORD", "SSL_CERT_FILE",
+		"AWS_SHARED_CREDENTIALS_FILE", redisURLVariable, redisPasswordVariable, "SSL_CERT_FILE",
 	} {
 		cmd.Env = append(cmd.Env, name+"="+ts.Getenv(name))
 	}
@@ -202,4 +208,16 @@ func scriptS3(ts *testscript.TestScript, _ bool, _ []string) {
 		ts.Check(err)
 	}
 	ts.Setenv("S3", startLogged(ts, "s3.log", gofakes3.New(backend).Server()))
+}
+
+func scriptTLS(ts *testscript.TestScript, _ bool, _ []string) {
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprintln(w, r.Proto) }))
+	server.EnableHTTP2, server.Config.ErrorLog = true, slog.NewLogLogger(slog.DiscardHandler, 0)
+	server.StartTLS()
+	ts.Defer(server.Close)
+	ts.Setenv("TLS_ORIGIN", server.URL)
+	key, err := x509.MarshalPKCS8PrivateKey(server.TLS.Certificates[0].PrivateKey)
+	ts.Check(err)
+	ts.Check(os.WriteFile(ts.MkAbs("key.pem"), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), 0o600))
+	ts.Check(os.WriteFile(ts.MkAbs("cert.pem"), pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
 }

@@ -20,6 +20,7 @@ import (
 	"sync/atomic"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/fleet"
 	"github.com/readthrough/readthrough/internal/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
 )
@@ -141,7 +142,7 @@ func (h *Handler) respond(w http.ResponseWriter, r *http.Request, err error) {
 		status = http.StatusRequestURITooLong
 	case errors.Is(err, readthrough.ErrValueTooLarge):
 		status = http.StatusRequestEntityTooLarge
-	case errors.Is(err, readthrough.ErrClosed):
+	case errors.Is(err, readthrough.ErrClosed), errors.Is(err, fleet.ErrUnpublished):
 		status = http.StatusServiceUnavailable
 	default:
 		h.Log.Error("an admin request failed", "method", r.Method, "path", r.URL.Path, "error", err)
@@ -250,11 +251,17 @@ func (h *Handler) purge(ctx context.Context, prefix []byte, all bool) error {
 }
 
 func (h *Handler) serveStats(w http.ResponseWriter) {
+	var link *fleet.LinkStats
+	if node, ok := h.Cache.(*fleet.Cache); ok {
+		link = new(node.LinkStats())
+	}
 	w.Header().Set("Content-Type", "application/json; charset=utf-8")
 	_ = json.NewEncoder(w).Encode(struct { // an error means that the client has left
 		readthrough.Stats
 		DeleteHits   int64 `json:"delete_hits"`
 		DeleteMisses int64 `json:"delete_misses"`
 		Collisions   int64 `json:"collisions"` // bigcache's count of keys lost to another's hash, which cannot happen here
-	}{Stats: h.Cache.Stats(), DeleteHits: h.deleteHits.Load(), DeleteMisses: h.deleteMisses.Load()})
+
+		Fleet *fleet.LinkStats `json:"fleet,omitempty"`
+	}{Stats: h.Cache.Stats(), DeleteHits: h.deleteHits.Load(), DeleteMisses: h.deleteMisses.Load(), Fleet: link})
 }
