@@ -44,11 +44,12 @@ func originAt(version int64) *origin {
 	return o
 }
 
-// wantVersionForGood reads from memory, from disk, and after a crash.
-func wantVersionForGood(t *testing.T, c *rt.Cache, dir string, key []byte, version int) {
+// wantVersion2ForGood reads from memory, from disk, and after a crash.
+func wantVersion2ForGood(t *testing.T, c *rt.Cache, dir string, key []byte) {
 	t.Helper()
+	const version = 2
 	synctest.Wait()
-	wantVersion(t, mustOpen(t, crashCopy(t, dir), originAt(int64(version)), rt.Options{}), key, version)
+	wantVersion(t, mustOpen(t, crashCopy(t, dir), originAt(version), rt.Options{}), key, version)
 	wantVersion(t, c, key, version)
 	c.DropHot()
 	wantVersion(t, c, key, version)
@@ -68,7 +69,7 @@ func TestSlowLoadCannotUndoAnInvalidation(t *testing.T) {
 		release()
 		must(t, (<-slow).err)
 		must(t, c.Sync(bg))
-		wantVersionForGood(t, c, dir, key, 2)
+		wantVersion2ForGood(t, c, dir, key)
 	})
 }
 
@@ -84,7 +85,7 @@ func TestSlowRefreshCannotUndoAnInvalidation(t *testing.T) {
 		store.version.Store(2)
 		invalidate(c, key)
 		release()
-		wantVersionForGood(t, c, dir, key, 2)
+		wantVersion2ForGood(t, c, dir, key)
 	})
 }
 
@@ -96,7 +97,7 @@ func TestSlowPromotionCannotUndoAnInvalidation(t *testing.T) {
 		setVersion(t, c, key, 1, 20)
 		c.DropHot()
 		wantVersion(t, c, key, 1)
-		wantVersionForGood(t, c, dir, key, 2)
+		wantVersion2ForGood(t, c, dir, key)
 	})
 }
 
@@ -128,7 +129,7 @@ func TestQueuedFillCannotOvertakeAnInvalidation(t *testing.T) {
 		store.version.Store(2)
 		time.AfterFunc(time.Millisecond, release)
 		invalidate(c, key)
-		wantVersionForGood(t, c, dir, key, 2)
+		wantVersion2ForGood(t, c, dir, key)
 	})
 }
 

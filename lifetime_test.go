@@ -41,7 +41,7 @@ func TestReadChecksTheDeadlineBeforeAnySweep(t *testing.T) {
 		c.DropHot()
 		time.Sleep(time.Millisecond - 1)
 		wantVersion(t, c, keyOf(0), 1) // and it is hot again
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		wantEqual(t, "contained", countHeld(c, 0, 2), 0)
 		wantEqual(t, "items", c.Stats().NumItems, 2)
 		wantVersion(t, c, keyOf(0), 2)
@@ -107,7 +107,7 @@ func TestWallClockJumpsWhileOpen(t *testing.T) {
 		jump.Store(0, -24*time.Hour)
 		time.Sleep(time.Hour - 1)
 		wantEqual(t, "held", c.Contains(keyOf(1)), true)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		wantEqual(t, "held", c.Contains(keyOf(1)), false)
 	})
 }

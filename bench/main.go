@@ -22,6 +22,7 @@ var suites = []suite{
 	{"hot", "the hot tier against in-memory caches", runHot},
 	{"eviction", "hit ratios against otter, and what each algorithm costs", runEviction},
 	{"disk", "the warm tier against stores on disk", runDisk},
+	{"replay", "real traces against a slow Store, with a restart", runReplay},
 	{"proxy", "readthrough serve against nginx, under wrk", runProxy},
 	{"fleet", "eight nodes on one redis-server", runFleet},
 }
