@@ -5,6 +5,11 @@ import (
 	"encoding/binary"
 	"fmt"
 	"hash/fnv"
+	"runtime"
+	"runtime/debug"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
 )
 
 // bbolt's file format, version 2, which is in the machine's byte order.
@@ -263,10 +268,30 @@ func (c *checker) freelist(id uint64) error {
 	return nil
 }
 
-// heads reads the blocks' heads, in two passes so that a cold disk has many reads under way at once.
+// heads reads the blocks' heads. Its time goes to page faults, so a large file is shared out among the cores.
 func (c *checker) heads() error {
-	fronts := make([]int, len(c.blocks))
-	for i, b := range c.blocks {
+	var group errgroup.Group
+	for part := range slices.Chunk(c.blocks, max(256, len(c.blocks)/runtime.GOMAXPROCS(0)+1)) {
+		group.Go(func() error { return c.readHeads(part) })
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	var digest uint64
+	for _, b := range c.blocks {
+		digest += b.head.sum()
+	}
+	if digest != c.state.digest {
+		return damaged("the blocks are not those of commit %d", c.state.seq)
+	}
+	return nil
+}
+
+// readHeads makes two passes, so that a cold disk has many reads under way at once.
+func (c *checker) readHeads(blocks []storedBlock) (err error) {
+	defer catchFault(debug.SetPanicOnFault(true), &err)
+	fronts := make([]int, len(blocks))
+	for i, b := range blocks {
 		root := uint64(b.offset / pageSize)
 		p, err := c.r.view(b.offset-blockLead, blockLead+blockHead)
 		if err != nil {
@@ -279,20 +304,14 @@ func (c *checker) heads() error {
 			c.r.readAhead(b.offset, fronts[i])
 		}
 	}
-	var digest uint64
-	for i := range c.blocks {
-		b := &c.blocks[i]
-		var err error
+	for i := range blocks {
+		b := &blocks[i]
 		if b.head, err = c.r.view(b.offset, fronts[i]); err != nil {
 			return err
 		}
 		if err := b.head.check(b.id); err != nil {
 			return err
 		}
-		digest += b.head.sum()
-	}
-	if digest != c.state.digest {
-		return damaged("the blocks are not those of commit %d", c.state.seq)
 	}
 	return nil
 }

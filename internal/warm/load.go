@@ -1,22 +1,39 @@
 package warm
 
-import "slices"
+import (
+	"slices"
+	"sync"
+
+	"github.com/readthrough/readthrough/internal/prefetch"
+)
 
 // A found is a live record, as Open found it.
 type found struct {
 	place
 	orderHash uint32
-	uses      uint8
 }
 
 // content is what Open found in a file. It refers to mapped memory, and is good until the first commit.
 type content struct {
-	records   []found // the least useful first
+	records   []found // in the order of the log
+	ranks     []rank  // the least useful first
 	heads     []head  // by slot
 	oversized bool    // the file was made for a larger capacity, and should shrink
 }
 
 func (c *content) entry(r found) entry { return entry(c.heads[r.slot][r.entryOff:][:r.entryLen]) }
+
+// all yields the records, the least useful first, with their uses.
+func (c *content) all(yield func(r found, uses int) bool) {
+	ahead := func(i, by int) *found { return &c.records[c.ranks[min(i+by, len(c.ranks)-1)].record] }
+	for i, rank := range c.ranks {
+		prefetch.Line(ahead(i, 2*lookAhead))
+		prefetch.Line(&c.entry(*ahead(i, lookAhead))[0])
+		if !yield(c.records[rank.record], int(rank.uses)) {
+			return
+		}
+	}
+}
 
 // load fills a new log from a checked file. It reads no values. Nobody else has the log yet, so mu is not needed.
 func (l *log) load(file *layout) (*content, error) {
@@ -48,9 +65,13 @@ func (l *log) load(file *layout) (*content, error) {
 	for _, p := range unwanted {
 		l.kill(p)
 	}
-	c.records = arrange(c.records, saved)
+	if l.rankAndIndex(c, saved) {
+		c.ranks = slices.DeleteFunc(c.ranks, func(r rank) bool {
+			p := c.records[r.record].place
+			return l.lookup(p.hash).place != p
+		})
+	}
 	trimmed := l.trim(c)
-	l.buildIndex(c)
 	c.oversized = l.cfg.Capacity < file.state.capacity &&
 		(trimmed || file.end > int64(blockLimit(l.cfg.Capacity))*blockSpan)
 	return c, nil
@@ -120,37 +141,39 @@ func isWhole(p place, id blockID, after []storedBlock) bool {
 	return true
 }
 
-// trim kills the least useful records until the rest fit the capacity, and reports whether there were any.
-func (l *log) trim(c *content) bool {
-	keep := len(c.records)
-	for room := l.cfg.Capacity; keep > 0 && c.records[keep-1].charge() <= room; keep-- {
-		room -= c.records[keep-1].charge()
-	}
-	for _, r := range c.records[:keep] {
-		l.kill(r.place)
-	}
-	c.records = c.records[keep:]
-	return keep > 0
+// rankAndIndex does two jobs side by side, as each mostly waits for memory. It reports whether two keys had one hash.
+func (l *log) rankAndIndex(c *content, saved []head) (collided bool) {
+	var indexing sync.WaitGroup
+	defer indexing.Wait()
+	indexing.Go(func() { // it touches no mapped memory, where a fault would not be caught
+		var counts [len(l.index)]int
+		for _, r := range c.records {
+			counts[r.hash>>(64-shardBits)]++
+		}
+		for i, n := range counts {
+			if n > 0 {
+				l.index[i].resize(n)
+			}
+		}
+		for i, r := range c.records {
+			l.index.prefetch(c.records[min(i+lookAhead, len(c.records)-1)].hash)
+			collided = l.kill(l.index.shard(r.hash).set(r.place)) || collided
+		}
+	})
+	c.ranks = arrange(c.records, saved)
+	return
 }
 
-func (l *log) buildIndex(c *content) {
-	var counts [len(l.index)]int
+// trim kills the least useful records until the rest fit the capacity, and reports whether there were any.
+func (l *log) trim(c *content) bool {
+	over, before := -l.cfg.Capacity, len(c.ranks)
 	for _, r := range c.records {
-		counts[r.hash>>(64-shardBits)]++
+		over += r.charge()
 	}
-	for i, n := range counts {
-		if n > 0 {
-			l.index[i].resize(n)
-		}
+	for ; over > 0 && len(c.ranks) > 0; c.ranks = c.ranks[1:] {
+		r := c.records[c.ranks[0].record]
+		l.remove(r.hash)
+		over -= r.charge()
 	}
-	collided := false
-	for i, r := range c.records {
-		if ahead := i + lookAhead; ahead < len(c.records) {
-			l.index.prefetch(c.records[ahead].hash)
-		}
-		collided = l.kill(l.index.shard(r.hash).set(r.place)) || collided
-	}
-	if collided {
-		c.records = slices.DeleteFunc(c.records, func(r found) bool { return l.lookup(r.hash).place != r.place })
-	}
+	return len(c.ranks) < before
 }

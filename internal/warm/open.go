@@ -11,8 +11,6 @@ import (
 	"syscall"
 
 	"golang.org/x/sync/semaphore"
-
-	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // Open locks and reads a directory. If it is in use, the error is osfile.ErrLocked. The caller must call Start next.
@@ -143,12 +141,9 @@ func (t *Tier) Start(admit func(key []byte, charge int64, uses int) bool) (err e
 
 	l := t.log.Load()
 	var key []byte
-	for i, r := range t.content.records {
-		if ahead := i + lookAhead; ahead < len(t.content.records) {
-			prefetch.Line(&t.content.entry(t.content.records[ahead])[0])
-		}
+	for r, uses := range t.content.all {
 		key = append(key[:0], t.content.entry(r).key()...) // mapped memory stays here
-		if !admit(key, r.charge(), int(r.uses)) {
+		if !admit(key, r.charge(), uses) {
 			l.remove(r.hash)
 		}
 	}
@@ -176,7 +171,7 @@ func (t *Tier) shrink() error {
 		// In the order of eviction, so that the records of a block tend to die together.
 		var saved Order
 		var buf []byte
-		for _, r := range c.records {
+		for r, uses := range c.all {
 			if int64(len(buf)) < r.size() {
 				buf = make([]byte, r.size())
 			}
@@ -185,7 +180,7 @@ func (t *Tier) shrink() error {
 				return err
 			}
 			to.put(fills, r.hash, &record)
-			saved = saved.Append(record.Key, int(r.uses))
+			saved = saved.Append(record.Key, uses)
 			for len(to.streams[fills].queue) >= maxFillBlocks {
 				if err := flush(); err != nil {
 					return err

@@ -1,7 +1,6 @@
 package warm
 
 import (
-	"math/bits"
 	"slices"
 
 	"github.com/cespare/xxhash/v2"
@@ -43,55 +42,52 @@ func (l *log) setOrder(o Order) {
 	l.seal(order)
 }
 
-// arrange puts the records, which come in the order of the log, in the order that the blocks saved.
-// Those that are not listed came after the save. They go behind the last of the leading records with no use,
-// which is where a new key enters any algorithm that tells the two apart.
-func arrange(records []found, saved []head) []found {
-	if len(saved) == 0 {
-		return records
-	}
+// A rank is a record's position in the log, with its count of uses.
+type rank struct {
+	record uint32
+	uses   uint8
+}
+
+// arrange ranks the records as the blocks of the order saved them. Those that are not listed came after the save.
+// They go behind the last of the leading records with no use, which is where a new key enters any algorithm
+// that tells the two apart.
+func arrange(records []found, saved []head) []rank {
 	// Each cell has a record's order hash above its position plus one.
-	cells := make([]uint64, 1<<bits.Len(uint(len(records)*3/2)))
-	mask := uint32(len(cells) - 1)
+	cells := make([]uint64, len(records)*3/2+maxProbes)
+	run := func(hash uint32) []uint64 { return cells[uint64(hash)*uint64(len(records)*3/2)>>32:][:maxProbes] }
 	for i, r := range records {
-		prefetch.Line(&cells[records[min(i+lookAhead, len(records)-1)].orderHash&mask])
-		for at := r.orderHash; at != r.orderHash+maxProbes; at++ {
-			if cells[at&mask] == 0 {
-				cells[at&mask] = uint64(r.orderHash)<<32 | uint64(i+1)
-				break
-			}
+		prefetch.Line(&run(records[min(i+lookAhead, len(records)-1)].orderHash)[0])
+		if free := slices.Index(run(r.orderHash), 0); free >= 0 {
+			run(r.orderHash)[free] = uint64(r.orderHash)<<32 | uint64(i+1)
 		}
 	}
 
-	arranged := make([]found, 0, len(records))
-	listed := make([]bool, len(records))
-	unused := 0
+	ranks, listed, unused := make([]rank, 0, len(records)), make([]bool, len(records)), 0
 	for _, h := range saved {
 		for b := h[blockHead:]; len(b) >= OrderItemSize; b = b[OrderItemSize:] {
-			if len(b) >= (2*lookAhead+1)*OrderItemSize { // a cell, and later the record that it most likely names
-				prefetch.Line(&cells[le.Uint32(b[2*lookAhead*OrderItemSize:])&mask])
-				if i := uint32(cells[le.Uint32(b[lookAhead*OrderItemSize:])&mask]); i > 0 {
-					prefetch.Line(&records[i-1])
-				}
+			if len(b) >= (lookAhead+1)*OrderItemSize {
+				prefetch.Line(&run(le.Uint32(b[lookAhead*OrderItemSize:]))[0])
 			}
 			hash, uses := le.Uint32(b), min(b[4], maxUses)
-			for at := hash; at != hash+maxProbes && cells[at&mask] != 0; at++ {
-				if i := uint32(cells[at&mask]) - 1; uint32(cells[at&mask]>>32) == hash && !listed[i] {
-					if uses == 0 && unused == len(arranged) {
+			for _, cell := range run(hash) {
+				if cell == 0 {
+					break
+				}
+				if i := uint32(cell) - 1; uint32(cell>>32) == hash && !listed[i] {
+					if uses == 0 && unused == len(ranks) {
 						unused++
 					}
-					listed[i], records[i].uses = true, uses
-					arranged = append(arranged, records[i])
+					ranks, listed[i] = append(ranks, rank{i, uses}), true
 					break
 				}
 			}
 		}
 	}
-	newer := records[:0]
-	for i, r := range records {
+	var newer []rank
+	for i := range records {
 		if !listed[i] {
-			newer = append(newer, r)
+			newer = append(newer, rank{record: uint32(i)})
 		}
 	}
-	return slices.Insert(arranged, unused, newer...)
+	return slices.Insert(ranks, unused, newer...)
 }

@@ -211,7 +211,7 @@ func FuzzBlocks(f *testing.F) {
 		if err != nil {
 			return
 		}
-		for _, r := range c.records {
+		for r := range c.all {
 			if int(r.valueOff)+int(r.firstLen) > blockSize || r.valueOff < r.entryOff+r.entryLen || !l.remove(r.hash) {
 				t.Fatalf("record %+v is out of its block, or not in the index", r)
 			}
