@@ -11,7 +11,7 @@ import (
 type hotCase struct {
 	name   string
 	spec   memSpec
-	warmUp func() hotKeys // for the load in warmBy
+	warmUp func() hotKeys // given to warmBy, untimed
 	warmBy hotLoad
 	keys   func() hotKeys
 	load   hotLoad

@@ -90,17 +90,17 @@ func residentBytes() float64 {
 	return float64(pages) * float64(os.Getpagesize())
 }
 
-// hotMemory fills each cache to 85% of its size with keys and values, which all can hold or nearly.
+// hotMemory writes keys and values of so many percent of each cache's size, and counts those that it still has.
 func hotMemory(e *env) error {
 	if !e.wants("memory") || residentBytes() == 0 {
 		return nil
 	}
 	var rows [][]string
-	for _, c := range []struct{ valueBytes, percent int }{{256, 85}, {16, 55}} {
-		spec := memSpec{bytes: e.size(256<<20, 32<<20) * (c.valueBytes + hotKeyBytes) / 272, valueBytes: c.valueBytes}
-		row := []string{fmt.Sprintf("%d B", c.valueBytes)}
+	for _, c := range []struct{ valueBytes, bytes, percent int }{{256, 128 << 20, 88}, {256, 128 << 20, 220}, {16, 32 << 20, 70}} {
+		spec := memSpec{bytes: e.size(c.bytes, 32<<20), valueBytes: c.valueBytes}
+		row := []string{fmt.Sprintf("%d B, %d%% of %d MiB written", c.valueBytes, c.percent, spec.bytes>>20)}
 		for i := range hotAndRivals {
-			f, err := measureFootprint(hotJob{i, spec.bytes, spec.valueBytes, spec.entries() * c.percent / 100})
+			f, err := measureFootprint(hotJob{i, spec.bytes, spec.valueBytes, e.size(spec.entries()*c.percent/100, 10_000)})
 			if err != nil {
 				return err
 			}
@@ -108,32 +108,41 @@ func hotMemory(e *env) error {
 		}
 		rows = append(rows, row)
 	}
-	e.table("Resident bytes an entry.", append([]string{"value"}, contenderNames(hotAndRivals)...), rows)
+	e.table("Resident bytes an entry.", append([]string{"values"}, contenderNames(hotAndRivals)...), rows)
 	return nil
 }
 
-// hotHitRatio scales each cache by its own overhead, so that all take the same resident memory when full.
+// hotHitRatio scales each cache by its own overhead, so that when full it is as resident as fastcache, whose size
+// can be set only in steps of 32 MiB.
 func hotHitRatio(e *env) error {
 	if !e.wants("hit ratio") || residentBytes() == 0 {
 		return nil
 	}
+	const mib = 1 << 20
 	hc := e.hotMixedCase()
+	full := func(contender, bytes int) (hotFootprint, error) {
+		return measureFootprint(hotJob{contender, bytes, hc.spec.valueBytes, 2 * hc.spec.entries()})
+	}
+	const fastcacheAt = 1
+	target, err := full(fastcacheAt, hc.spec.bytes)
+	if err != nil {
+		return err
+	}
 	rows := [][]string{{"size given, MiB"}, {"resident when full, MiB"}, {"hit ratio, %"}}
 	for i, c := range hotAndRivals {
-		scaled := hc
-		f, err := measureFootprint(hotJob{i, hc.spec.bytes, hc.spec.valueBytes, 2 * hc.spec.entries()})
-		if err != nil {
-			return err
-		}
-		scaled.spec.bytes = int(float64(hc.spec.bytes) * float64(hc.spec.bytes) / f.Resident)
-		if f, err = measureFootprint(hotJob{i, scaled.spec.bytes, hc.spec.valueBytes, 2 * hc.spec.entries()}); err != nil {
-			return err
+		scaled, f := hc, target
+		for step := 0; step < 2 && i != fastcacheAt; step++ {
+			scaled.spec.bytes = int(float64(scaled.spec.bytes) * target.Resident / f.Resident)
+			if f, err = full(i, scaled.spec.bytes); err != nil {
+				return err
+			}
 		}
 		err = scaled.warmed([]memContender{c}, func(runners []*hotRunner, keys hotKeys) error {
 			client := newHotClient(runners[0].cache, hc.spec.valueBytes)
 			err := client.mix(keys[:len(keys)/2])
-			for row, v := range []float64{float64(scaled.spec.bytes) / (1 << 20), f.Resident / (1 << 20), 100 * float64(client.hits) / float64(client.gets)} {
-				rows[row] = append(rows[row], fmt.Sprintf("%.1f", v))
+			figures := []float64{float64(scaled.spec.bytes) / mib, f.Resident / mib, 100 * float64(client.hits) / float64(client.gets)}
+			for row, cell := range formatAll("%.1f", figures) {
+				rows[row] = append(rows[row], cell)
 			}
 			return err
 		})

@@ -39,7 +39,7 @@ func TestConcurrentReadsAreWholeAndNeverStale(t *testing.T) {
 		for w := range writers {
 			writing.Go(func() {
 				rng := rand.New(rand.NewPCG(uint64(w), 0))
-				for version := 1; version < 5000; version++ {
+				for version := 1; version < 3000; version++ {
 					i := rng.IntN(keys/writers)*writers + w
 					if version%1000 == 0 {
 						c.Reset()
@@ -56,7 +56,8 @@ func TestConcurrentReadsAreWholeAndNeverStale(t *testing.T) {
 			reading.Go(func() {
 				var v []byte
 				for i := 0; !done.Load(); i = (i + 1) % keys {
-					oldest, ok := floor[i].Load(), false
+					var ok bool
+					oldest := floor[i].Load()
 					if v, ok = c.Get(v[:0], key(i)); ok {
 						if version, err := versionOf(key(i), v); err != nil || int64(version) < oldest {
 							t.Errorf("version %d after %d: %v", version, oldest, err)

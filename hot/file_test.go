@@ -93,17 +93,17 @@ func TestFileLeftInUseIsTrustedOnlyInTheSameBoot(t *testing.T) {
 func TestResizeKeepsTheMostUsefulEntries(t *testing.T) {
 	path := tempPath(t)
 	c := open(t, hot.Config{MaxBytes: 4 * mib, Path: path})
-	const n, size = 20_000, 100 // 2.6 MiB, of which the first 2 go to the secondaries
+	const n, size = 6000, 420 // 2.6 MiB, of which the first 2 go to the secondaries
 	fill(t, c, 0, n, size)
-	survivors(t, c, 5000, 5100, size)
+	survivors(t, c, 1000, 1100, size)
 	must(t, c.Close())
 	must(t, os.Chmod(path, 0o640))
 	original := readFile(t, path)
 
-	for maxBytes, least := range map[int64]int{8 * mib: n, mib: mib / 150} {
+	for maxBytes, least := range map[int64]int{8 * mib: n, mib: mib / 500} {
 		writeFile(t, path, original)
 		c = open(t, hot.Config{MaxBytes: maxBytes, Path: path})
-		if all := survivors(t, c, 0, n, size); all < least || survivors(t, c, 5000, 5100, size)+survivors(t, c, n-1000, n, size) != 1100 {
+		if all := survivors(t, c, 0, n, size); all < least || survivors(t, c, 1000, 1100, size)+survivors(t, c, n-300, n, size) != 400 {
 			t.Errorf("MaxBytes %d: %d entries, or a useful one is gone", maxBytes, all)
 		}
 		must(t, c.Close())

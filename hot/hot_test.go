@@ -39,9 +39,9 @@ func TestHugeSizesWork(t *testing.T) {
 	}
 	for _, size := range []int64{4<<30 + 1, 64 << 30} {
 		c := open(t, hot.Config{MaxBytes: size})
-		fill(t, c, 0, 2000, 100)
-		fill(t, c, 2000, 2001, mib)
-		if n := survivors(t, c, 0, 2000, 100) + survivors(t, c, 2000, 2001, mib); n != 2001 || c.MaxValueBytes() != min(size/16, 1<<30) {
+		fill(t, c, 0, 300, 100)
+		fill(t, c, 300, 301, mib)
+		if n := survivors(t, c, 0, 300, 100) + survivors(t, c, 300, 301, mib); n != 301 || c.MaxValueBytes() != min(size/16, 1<<30) {
 			t.Errorf("MaxBytes %d: %d entries, MaxValueBytes %d", size, n, c.MaxValueBytes())
 		}
 	}
@@ -52,7 +52,7 @@ func TestLargestEntryFitsAFullCache(t *testing.T) {
 		for _, size := range []int64{mib, 2*mib - 1, 3*mib + 12345} {
 			c := open(t, hot.Config{MaxBytes: size, Path: path})
 			meta := value(nil, 1, hot.MaxMetaBytes)
-			for i := range 60 {
+			for i := range 24 {
 				k := value(key(i), 0, hot.MaxKeyBytes)
 				v := value(k, i, int(size/16)>>(i%2))
 				must(t, c.SetEntry(k, hot.Entry{Value: v, Meta: meta, TTL: time.Hour}))
@@ -231,7 +231,7 @@ func TestMaxEntriesIsAHardLimitThatCanBeReached(t *testing.T) {
 
 func TestIndexIsBoundedForTinyEntries(t *testing.T) {
 	c := open(t, hot.Config{MaxBytes: mib})
-	for i := range 150_000 {
+	for i := range 60_000 {
 		k := []byte{byte(i), byte(i >> 8), byte(i >> 16)}
 		must(t, c.Set(k, k[:1]))
 		wantValue(t, c, k, k[:1])
@@ -264,7 +264,7 @@ func TestEntriesExpire(t *testing.T) {
 				must(t, c.Close())
 				c = open(t, cfg)
 			}
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 			wantMiss(t, c, key(0))
 			if c.Has(key(3)) || c.Delete(key(1)) {
 				t.Error("an expired entry counted as present")

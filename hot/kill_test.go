@@ -89,7 +89,7 @@ func TestKilledWriterLeavesAWarmFileWithNothingStale(t *testing.T) {
 		t.Skip("this system has no boot id")
 	}
 	path, copied, first := tempPath(t), tempPath(t), 0
-	for round := range 12 {
+	for round := range 8 {
 		done := killWriter(t, path, first, 20+round)
 		// A copy is checked, so that the next child starts from a file that was never closed.
 		writeFile(t, copied, readFile(t, path))

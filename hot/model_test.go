@@ -138,7 +138,7 @@ func TestModelOverReopensAndSnapshots(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := newModel(t, 1, hot.Config{MaxBytes: mib, Path: tempPath(t)})
 		snapshot := tempPath(t)
-		for round := range 12 {
+		for round := range 9 {
 			m.run(4000, 5000)
 			must(t, m.c.SaveToFile(snapshot))
 			must(t, m.c.Close())

@@ -300,7 +300,7 @@ func (s *shard) promote(end int32, st stamp, next header) {
 		case r.is(flagExpires) && r.deadline() <= now:
 			s.expirations++
 			s.noteRemoval(r, Expired)
-		case r.is(flagUsed) && offset+r.size() <= maxEnd && g.records < maxRecords &&
+		case r.is(flagUsed) && offset+r.size() <= maxEnd && g.records < maxRecords && !s.indexFull() &&
 			(r.is(flagChunk) || g.entries < maxEntries):
 			r = g.move(r, offset)
 			s.admit(c.indexHash(r.key()), s.primary, r)

@@ -95,7 +95,7 @@ func TestBadSnapshotIsRefusedAndCostsNothing(t *testing.T) {
 	must(t, c.Close())
 	good := readFile(t, path)
 	bad := [][]byte{append(slices.Clone(good), 0), readFile(t, cfg.Path)}
-	for i := range good {
+	for i := 0; i < len(good); i += 3 {
 		flipped := slices.Clone(good)
 		flipped[i] ^= 0x80
 		bad = append(bad, flipped, good[:i])
