@@ -3,6 +3,8 @@ package readthrough_test
 import (
 	"fmt"
 	"math"
+	"os"
+	"os/exec"
 	"testing"
 
 	"github.com/readthrough/readthrough"
@@ -34,6 +36,9 @@ func loadTrace(t *testing.T, name string) *traces.Trace {
 }
 
 func TestHitRatiosOnTraces(t *testing.T) {
+	if raceEnabled {
+		t.Skip("slow under the race detector, and there is only one goroutine")
+	}
 	var mean float64
 	for _, name := range traces.Names() {
 		trace := loadTrace(t, name)
@@ -50,4 +55,41 @@ func TestHitRatiosOnTraces(t *testing.T) {
 		}
 	}
 	wantAtLeast(t, "SizeAware's mean", mean, 55.5)
+}
+
+// The eviction suite in bench does the same for every trace and capacity.
+func TestCacheKeepsTheAlgorithmsHitRatio(t *testing.T) {
+	const dirVar = "TRACE_CHILD_DIR"
+	trace := loadTrace(t, "web-shop07")
+	trace.Requests = trace.Requests[:20_000]
+	first, second := trace.Halves()
+	capacity := trace.Capacity(15) // a cold start halfway then costs 1.5 to 2.3 points
+	forEachAlgorithm(t, func(t *testing.T, newAlgorithm makeAlgorithm) {
+		percent := func(hits int64, err error) float64 {
+			must(t, err)
+			return 100 * float64(hits) / float64(len(trace.Requests))
+		}
+		replay := func(part *traces.Trace, dir string) float64 {
+			return percent(part.ReplayCache(dir, newAlgorithm(capacity), nil))
+		}
+		if dir := os.Getenv(dirVar); dir != "" {
+			// The Sync keeps the speed of the disk out of the result.
+			percent(first.ReplayCache(dir, newAlgorithm(capacity), func(c *readthrough.Cache) {
+				must(t, c.Sync(bg))
+				traces.PrintAndDie(c)
+			}))
+			return
+		}
+		whole := replay(trace, t.TempDir())
+		wantAtLeast(t, "in a Cache", whole, trace.Charged().Replay(traces.Through(newAlgorithm(capacity))).Hits-1)
+
+		dir := t.TempDir()
+		wantAtLeast(t, "with a Close halfway", replay(first, dir)+replay(second, dir), whole-0.5)
+
+		dir = t.TempDir()
+		child := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
+		child.Env = append(os.Environ(), dirVar+"="+dir)
+		killed := percent(traces.RunUntilKilled(child)) + replay(second, dir)
+		wantAtLeast(t, "with a kill halfway", killed, whole-1.4)
+	})
 }

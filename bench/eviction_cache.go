@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 
+	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/internal/traces"
 )
 
@@ -68,7 +69,7 @@ func (c evictionCase) replay(t *traces.Trace) (whole, closed, killed float64, er
 	return whole, closed, killed, err
 }
 
-func (c evictionCase) replayPart(part *traces.Trace, atEnd func(int64)) (int64, error) {
+func (c evictionCase) replayPart(part *traces.Trace, atEnd func(*readthrough.Cache)) (int64, error) {
 	return part.ReplayCache(c.Dir, evictionAlgorithms[c.Algorithm].make(c.Capacity), atEnd)
 }
 

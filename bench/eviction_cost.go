@@ -76,12 +76,12 @@ func (l *evictionLoad) miss() bool {
 // hit requests one of the keys that filled the cache.
 func (l *evictionLoad) hit() bool { return l.request(1 + l.random.Uint64N(l.entries)) }
 
-// mix requests a new key or, as often, one of the latest two cachefuls, which may be held, a ghost or forgotten.
+// mix requests a new key or, as often, one of the latest cacheful of new keys, which may have been evicted.
 func (l *evictionLoad) mix() bool {
 	if l.random.Uint64()&1 == 0 {
 		return l.miss()
 	}
-	return l.request(l.keys - l.random.Uint64N(2*l.entries))
+	return l.request(l.keys - l.random.Uint64N(l.entries))
 }
 
 func evictionHeap() float64 {
@@ -111,11 +111,11 @@ func evictionCost(e *env, entries int) (rows [][]string, err error) {
 		algorithm := a.make(int64(entries) * evictionEntrySize)
 		loads = append(loads, &evictionLoad{algorithm: algorithm, read: traces.Through(algorithm), random: rand.New(rand.NewPCG(1, 2)), entries: uint64(entries)})
 	}
-	// grow adds a row of the memory that so many misses add.
-	grow := func(name string, misses int, before []float64) (after []float64) {
+	// grow adds a row of the memory after so many cachefuls of misses, by algorithm.
+	grow := func(name string, cachefuls []float64, before []float64) (after []float64) {
 		for i, l := range loads {
 			heap := evictionHeap()
-			for range misses {
+			for range int(cachefuls[i] * float64(entries)) {
 				l.miss()
 			}
 			after = append(after, before[i]+(evictionHeap()-heap)/float64(entries))
@@ -128,7 +128,7 @@ func evictionCost(e *env, entries int) (rows [][]string, err error) {
 		var trials []trial
 		for _, l := range loads {
 			trials = append(trials, func() (float64, error) {
-				requests, hits, start := e.size(500_000, 20_000), 0.0, time.Now()
+				requests, hits, start := e.size(200_000, 20_000), 0.0, time.Now()
 				for range requests {
 					if request(l) {
 						hits++
@@ -145,9 +145,9 @@ func evictionCost(e *env, entries int) (rows [][]string, err error) {
 			rows = append(rows, evictionRow(name, times))
 		}
 	}
-	filled := grow("bytes per entry, just filled", entries, make([]float64, len(loads)))
+	filled := grow("bytes per entry, just filled", []float64{1, 1, 1}, make([]float64, len(loads)))
 	measure("ns per hit", (*evictionLoad).hit, 1, 1)
-	grow("bytes per entry, with all ghosts", 2*entries, filled)
+	grow("bytes per entry, with all ghosts", []float64{0.1, 0.6, 1.4}, filled) // enough for each to reach its full size
 	measure("ns per miss, with its eviction", (*evictionLoad).miss, 0, 0)
 	measure("ns per request of a mix", (*evictionLoad).mix, 0.01, 0.51)
 

@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"image/color"
+	"math"
 	"os"
 
 	"gonum.org/v1/plot"
@@ -56,7 +57,7 @@ func evictionCurves(e *env) error {
 func evictionDraw(path string, names []string, panels []evictionGains, ticks plot.Ticker) error {
 	colors := [evictionColumns]color.Color{color.Gray{0x80}, color.RGBA{0xe6, 0x9f, 0, 0xff}, color.RGBA{0, 0x72, 0xb2, 0xff}, color.RGBA{0xcc, 0x79, 0xa7, 0xff}}
 	shapes := [evictionColumns]draw.GlyphDrawer{draw.PlusGlyph{}, draw.BoxGlyph{}, draw.CircleGlyph{}, draw.PyramidGlyph{}}
-	svg := vgsvg.New(760, 400)
+	svg := vgsvg.New(800, 420)
 	canvas := draw.New(svg)
 	canvas.SetColor(color.White)
 	canvas.Fill(canvas.Rectangle.Path())
@@ -65,8 +66,8 @@ func evictionDraw(path string, names []string, panels []evictionGains, ticks plo
 	legend.Top, legend.Left, legend.XOffs, legend.YOffs, legend.Padding = true, true, 40, -40, 6
 	for i, gains := range panels {
 		p := plot.New()
-		p.Title.Text, p.X.Label.Text, p.Y.Label.Text = names[i], "capacity, % of distinct bytes", "hit ratio over BasicLRU, points"
-		p.X.Scale, p.X.Tick.Marker = plot.LogScale{}, ticks
+		p.Title.Text, p.X.Label.Text, p.Y.Label.Text = names[i], "capacity, %", "points over LRU"
+		p.X.Scale, p.X.Tick.Marker, p.Y.Tick.Marker = plot.LogScale{}, ticks, plot.TickerFunc(evictionWholeTicks)
 		for j, xys := range gains {
 			line, points, err := plotter.NewLinePoints(xys)
 			if err != nil {
@@ -86,4 +87,16 @@ func evictionDraw(path string, names []string, panels []evictionGains, ticks plo
 		return err
 	}
 	return os.WriteFile(path, out.Bytes(), 0o644)
+}
+
+// evictionWholeTicks marks zero and a few whole numbers.
+func evictionWholeTicks(low, high float64) (ticks []plot.Tick) {
+	step := 2.0
+	if high-low > 12 {
+		step = 5
+	}
+	for n := int(math.Ceil(low / step)); float64(n)*step <= high; n++ {
+		ticks = append(ticks, plot.Tick{Value: float64(n) * step, Label: fmt.Sprint(float64(n) * step)})
+	}
+	return ticks
 }

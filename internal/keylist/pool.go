@@ -2,11 +2,13 @@ package keylist
 
 import "math"
 
-// chunkLen is the number of items that a pool allocates at a time.
-const chunkLen = 512
+const (
+	chunkLen = 512 // items
+	growth   = 32  // a pool grows by one part in so many
+)
 
-// A pool holds items under numbers from 1. It grows a chunk at a time, so it never copies
-// and never has more than one chunk to spare. Its owner keeps the list of free items.
+// A pool holds items under numbers from 1. It never copies them and has little room to spare,
+// yet a large one is only a few hundred objects to the collector. Its owner keeps the list of free items.
 type pool[T any] struct {
 	chunks []*[chunkLen]T
 	last   uint32 // the highest number given out
@@ -20,7 +22,10 @@ func (p *pool[T]) at(i uint32) *T {
 func (p *pool[T]) grow() uint32 {
 	p.last++
 	if int(p.last/chunkLen) == len(p.chunks) {
-		p.chunks = append(p.chunks, new([chunkLen]T))
+		slab := make([][chunkLen]T, len(p.chunks)/growth+1)
+		for i := range slab {
+			p.chunks = append(p.chunks, &slab[i])
+		}
 	}
 	return p.last
 }

@@ -36,7 +36,7 @@ func (t *Trace) Halves() (first, second *Trace) {
 
 // ReplayCache opens a Cache in dir, with a hot tier of a tenth of its capacity or the least allowed, and reads the trace through it.
 // It checks every value, and returns the number of hits. The cache is still open when it calls atEnd, which may be nil.
-func (t *Trace) ReplayCache(dir string, a readthrough.Algorithm, atEnd func(hits int64)) (hits int64, err error) {
+func (t *Trace) ReplayCache(dir string, a readthrough.Algorithm, atEnd func(*readthrough.Cache)) (hits int64, err error) {
 	// Each value is a window into one buffer, at an offset that depends on the key.
 	const offsets = 4096
 	noise := make([]byte, slices.Max(t.Sizes)+offsets)
@@ -62,18 +62,17 @@ func (t *Trace) ReplayCache(dir string, a readthrough.Algorithm, atEnd func(hits
 			return 0, fmt.Errorf("traces: key %d has a wrong value", k)
 		}
 	}
-	hits = c.Stats().Hits
 	if atEnd != nil {
-		atEnd(hits)
+		atEnd(c)
 	}
-	return hits, nil
+	return c.Stats().Hits, nil
 }
 
 const hitsLabel = "hits before the kill:"
 
 // PrintAndDie is an atEnd for a child process: it prints the hits and kills the process, as kill -9 does.
-func PrintAndDie(hits int64) {
-	fmt.Println(hitsLabel, hits)
+func PrintAndDie(c *readthrough.Cache) {
+	fmt.Println(hitsLabel, c.Stats().Hits)
 	if self, err := os.FindProcess(os.Getpid()); err == nil && self.Kill() == nil {
 		time.Sleep(time.Minute) // the signal is on its way
 	}
