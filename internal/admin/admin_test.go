@@ -32,7 +32,7 @@ func newAPI(t *testing.T, store readthrough.Store) *admin.Handler {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { cache.Close() })
-	return &admin.Handler{Cache: cache, Metrics: http.RedirectHandler("/", 300), Log: quiet, Proxied: store != nil}
+	return &admin.Handler{Cache: cache, Metrics: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}), Log: quiet, Proxied: store != nil}
 }
 
 // call makes a request such as "PUT /path body", checks its status, and returns its body.
@@ -177,7 +177,7 @@ func TestAFailedPurgeIsReportedEvenIfNothingWasHeld(t *testing.T) {
 func TestTheTokenGuardsAllButHealth(t *testing.T) {
 	api := newAPI(t, nil)
 	api.Token = "s3cret"
-	for request, status := range map[string]int{"PUT " + key + "k v": 201, "DELETE " + prefix: 200, "GET /api/v1/stats": 200, "GET /metrics": 300} {
+	for request, status := range map[string]int{"PUT " + key + "k v": 201, "DELETE " + prefix: 200, "GET /api/v1/stats": 200, "GET /metrics": 200} {
 		for _, wrong := range []string{"", "Bearer", "Bearer s3cre", "Basic s3cret", "s3cret"} {
 			call(t, api, request, 401, "Authorization: "+wrong)
 		}

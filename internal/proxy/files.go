@@ -108,7 +108,7 @@ type failingFile struct {
 
 func (f failingFile) Read(p []byte) (int, error) {
 	n, err := f.ReadSeeker.Read(p)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		f.pipe.CloseWithError(err)
 	}
 	return n, err

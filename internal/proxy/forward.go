@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -83,7 +84,7 @@ func (g *guardedBody) Read(p []byte) (int, error) {
 	timer := time.AfterFunc(g.timeout, func() { g.cancel(errStalled) })
 	defer timer.Stop()
 	n, err := g.body.Read(p)
-	if err != nil && err != io.EOF && g.ctx.Err() != nil {
+	if err != nil && !errors.Is(err, io.EOF) && g.ctx.Err() != nil {
 		err = context.Cause(g.ctx)
 	}
 	return n, err

@@ -141,7 +141,7 @@ func (s *forwardSeeker) Read(p []byte) (n int, err error) {
 	}
 	s.position += int64(n)
 	s.consumed = s.position
-	if err != io.EOF {
+	if !errors.Is(err, io.EOF) {
 		s.err = err
 	}
 	return n, err
