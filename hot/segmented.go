@@ -219,8 +219,8 @@ func (s *shard) put(h hash, it *item) error {
 
 	g := &s.segments[seg]
 	offset := int(g.end) + g.prefix()
-	if !g.huge && offset+hdr.size() > len(g.buf)/8 {
-		// Not sooner, or a few entries in each shard would make the whole cache resident.
+	if !g.huge && offset+hdr.size() > len(g.buf)/4 {
+		// Not sooner, or a few entries or one chunk in each shard would make half the cache resident.
 		g.huge = true
 		collapseHuge(g.buf)
 	}
