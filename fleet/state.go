@@ -95,6 +95,7 @@ func decodeState(b []byte) (state, error) {
 type stateFile struct {
 	path    string
 	writing chan struct{} // held by the one who writes it
+	plain   bool          // that one's: this process has written the file, and last without a backlog
 
 	// Cache.mu guards these.
 	synced mark // how far the local cache's disk is known to be
@@ -126,16 +127,32 @@ func (f *stateFile) read() (state, error) {
 	return decodeState(b)
 }
 
-// write replaces the file in one step.
-func (f *stateFile) write(s state) error {
-	temp := f.path + ".new"
-	file, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+// write stores s. Without a backlog the file keeps its size, which is less than a sector, and is overwritten:
+// that is much cheaper, and a torn write would cost only the local entries. Otherwise it is replaced in one step.
+func (f *stateFile) write(s state) (err error) {
+	if f.plain && len(s.backlog) == 0 {
+		err = writeSynced(f.path, 0, s.encode())
+	} else {
+		err = f.replace(s.encode())
+	}
+	f.plain = err == nil && len(s.backlog) == 0
+	return err
+}
+
+func writeSynced(path string, flags int, b []byte) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|flags, 0o600)
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(s.encode())
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return errors.Join(err, os.Remove(temp))
+	_, err = file.Write(b)
+	return errors.Join(err, file.Sync(), file.Close())
+}
+
+func (f *stateFile) replace(b []byte) error {
+	temp := f.path + ".new"
+	if err := writeSynced(temp, os.O_TRUNC, b); err != nil {
+		_ = os.Remove(temp) // there may be none
+		return err
 	}
 	if err := os.Rename(temp, f.path); err != nil {
 		return err
