@@ -271,6 +271,9 @@ func (n *node) open() {
 	n.w.Helper()
 	cfg := n.w.cfg
 	cfg.Client = n.wire
+	if cfg.Timeout < never { // a call that times out can strand a lease
+		cfg.Lease = min(cfg.Lease, time.Second)
+	}
 	c, err := fleet.Open(n.dir, n.w.store, &n.w.opts, cfg)
 	n.w.must(err)
 	n.Cache = c

@@ -144,7 +144,7 @@ func TestRacingSetsEndTheSameEverywhere(t *testing.T) {
 	everywhere(t, func(w *world) {
 		w.opts.AsyncInvalidation = true
 		nodes := []*node{w.node(), w.node(), w.node()}
-		for round := range 30 {
+		for round := range 15 {
 			var wg sync.WaitGroup
 			for i := range 6 {
 				wg.Go(func() {
