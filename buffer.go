@@ -28,12 +28,19 @@ func (c *Cache) GetBuffer(ctx context.Context, key []byte) (b *Buffer, err error
 }
 
 func (c *Cache) readInto(ctx context.Context, key []byte, b *Buffer) (*Buffer, error) {
+	// The read may outgrow the small memory and still come back to it, if the large value turns out to have expired.
 	memory := c.buffers.get(0)
+	var other *[]byte
 	value, err := c.read(ctx, *memory, key, func(n int) []byte {
-		c.buffers.put(memory)
-		memory = c.buffers.get(n)
-		return *memory
+		other = c.buffers.get(n)
+		return *other
 	}, nil)
+	if other != nil {
+		if cap(value) > cap(*memory) {
+			memory, other = other, memory
+		}
+		c.buffers.put(other)
+	}
 	if err != nil {
 		c.buffers.put(memory)
 		return nil, err

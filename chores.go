@@ -56,18 +56,19 @@ func (ch *chores) sleep(d time.Duration, woken <-chan struct{}) bool {
 
 // A chore is background work, with the times on the cache's clock that say when it is next run.
 type chore struct {
-	due    func(last int64) int64 // or warm.Never
-	run    func()
-	last   int64
-	rested int64
+	due     func(last int64) int64 // or warm.Never
+	run     func()
+	maxRest time.Duration
+	last    int64
+	rested  int64
 }
 
 func (c *Cache) doChores() {
 	defer close(c.chores.done)
 	list := []chore{
-		{due: func(int64) int64 { return c.warm.NextExpiry() }, run: c.sweep},
-		{due: c.orderDue, run: c.saveOrder},
-		{due: c.reconcileDue, run: func() { _ = c.reconcile(c.chores.stopped) }}, // it stays due until it succeeds
+		{due: func(int64) int64 { return c.warm.NextExpiry() }, run: c.sweep, maxRest: time.Minute},
+		{due: c.orderDue, run: c.saveOrder, maxRest: time.Hour},
+		{due: c.reconcileDue, run: func() { _ = c.reconcile(c.chores.stopped) }, maxRest: 10 * time.Second}, // due until it succeeds
 	}
 	if c.existing {
 		list = nil
@@ -99,7 +100,7 @@ func (c *Cache) tend(ch *chore) int64 {
 	if now := c.clock.now(); now >= max(ch.due(ch.last), ch.rested) {
 		start := time.Now()
 		ch.run()
-		ch.last, ch.rested = now, now+int64(min(max(choreEvery, restFactor*time.Since(start)), 10*time.Minute))
+		ch.last, ch.rested = now, now+int64(min(max(choreEvery, restFactor*time.Since(start)), ch.maxRest))
 	}
 	return max(ch.due(ch.last), ch.rested)
 }
@@ -123,6 +124,7 @@ func (c *Cache) orderDue(last int64) int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
+	case !c.warm.Healthy(): // the orders would pile up in its queue
 	case c.changes.puts > c.algorithm.Len()/4:
 		return last
 	case c.changes.puts+c.changes.uses > 0:

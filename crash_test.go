@@ -39,7 +39,7 @@ func TestCrashChild(t *testing.T) {
 	})
 	async := round%3 != 0
 	fmt.Println("opening")
-	c := mustOpen(t, dir, store, rt.Options{WarmBytes: crashCapacity(round), AsyncInvalidation: async})
+	c := mustOpen(t, dir, store, rt.Options{WarmBytes: crashCapacity(round), AsyncInvalidation: async}, rt.Seams{Tight: true})
 	fmt.Println("open")
 	var unconfirmed strings.Builder
 	for start := time.Now(); time.Since(start) < time.Minute; {
@@ -61,6 +61,9 @@ func TestCrashChild(t *testing.T) {
 			must(t, c.Sync(bg))
 		}
 		if !async || version%100 == 0 {
+			if c.Moved() > 0 {
+				unconfirmed.WriteString("cleaning\n")
+			}
 			fmt.Print(unconfirmed.String())
 			unconfirmed.Reset()
 		}
@@ -76,7 +79,7 @@ func crashCapacity(round int) int64 {
 }
 
 func TestKillAtRandomMoments(t *testing.T) {
-	dir, floors := t.TempDir(), map[int]int{}
+	dir, floors, cleaning := t.TempDir(), map[int]int{}, map[int]bool{}
 	c := mustOpen(t, dir, nil, rt.Options{WarmBytes: crashCapacity(0)})
 	setRange(t, c, crashKeys, crashKeys+anchorKeys, 100)
 	for i := range 2 * anchorKeys {
@@ -107,12 +110,14 @@ func TestKillAtRandomMoments(t *testing.T) {
 					time.AfterFunc(delay, kill)
 				}
 				acks--
+			case lines.Text() == "cleaning":
+				cleaning[round] = true
 			case lines.Text() == "opening" && round%8 == 3:
 				time.AfterFunc(4*delay, kill)
 			case lines.Text() == "open" && round == 1:
 				_, err := rt.Open(dir, nil, nil)
 				wantErr(t, err, rt.ErrLocked)
-			case !strings.HasPrefix(lines.Text(), "open") && !strings.HasPrefix("floor", strings.Fields(lines.Text() + " f")[0]):
+			case strings.Contains(lines.Text(), "FAIL") || strings.Contains(lines.Text(), ".go:"):
 				t.Errorf("round %d: the child said %q", round, lines.Text())
 			}
 		}
@@ -135,6 +140,9 @@ func TestKillAtRandomMoments(t *testing.T) {
 		wantEqual(t, "anchors", countHeld(c, crashKeys, crashKeys+anchorKeys), anchorKeys)
 		must(t, c.Close())
 	}
+	if len(cleaning) < 3 {
+		t.Errorf("the cleaner ran in only %d rounds", len(cleaning))
+	}
 }
 
 // A script is a cache's life, with every kind of file operation in it. It remembers what may be served after a crash,
@@ -145,6 +153,7 @@ type script struct {
 	fault   func(op string) error
 	c       *rt.Cache
 	version int
+	moved   int64
 	durable map[int]int // the oldest version that a key may have, by the calls that returned nil
 	visible map[int]int // by all the calls of this run
 }
@@ -152,7 +161,7 @@ type script struct {
 const scriptKeys = 300
 
 func (s *script) open(capacity int64) bool {
-	c, err := rt.OpenWithSeams(s.dir, nil, quietOptions(rt.Options{WarmBytes: capacity, AsyncInvalidation: true}), rt.Seams{Fault: s.fault})
+	c, err := rt.OpenWithSeams(s.dir, nil, quietOptions(rt.Options{WarmBytes: capacity, AsyncInvalidation: true}), rt.Seams{Fault: s.fault, Tight: true})
 	if err != nil {
 		wantErr(s.t, err, errDisk)
 		return false
@@ -191,8 +200,12 @@ func (s *script) check(c *rt.Cache, floors map[int]int) {
 
 func (s *script) run() {
 	set := func(key []byte) error { return s.c.Set(bg, key, valueOf(key, s.version, 1500)) }
-	if s.open(2 * miB) {
+	if s.open(miB / 2) {
 		s.change(1, set)
+		s.change(1, func(key []byte) error { // each block is then mostly dead, and must be cleaned
+			return errors.Join(set(key), s.c.Set(bg, []byte("filler"), make([]byte, 4000)))
+		})
+		s.moved = s.c.Moved()
 		s.change(3, func(key []byte) error { return s.c.Delete(bg, key) })
 		_ = s.c.Close()
 	}
@@ -226,7 +239,9 @@ func TestEveryFileOperationFailsInTurn(t *testing.T) {
 					return nil
 				}}
 				s.run()
-				reached = ops.Load() >= at
+				if reached = ops.Load() >= at; !reached && s.moved == 0 {
+					t.Error("the cleaner did not run")
+				}
 
 				// With a sound disk, the directory works again.
 				c := mustOpen(t, s.dir, nil, rt.Options{})
@@ -281,5 +296,30 @@ func TestCrashAmidALargeValue(t *testing.T) {
 		wantEqual(t, "corruptions", c.Stats().Corruptions, 0)
 		setVersion(t, c, keyOf(2), 1, 3*miB)
 		mustClose(t, c, crashes[0])
+	}
+}
+
+func TestCrashAmidCleaningLosesNothingSynced(t *testing.T) {
+	dir, opts := t.TempDir(), rt.Options{WarmBytes: miB, AsyncInvalidation: true}
+	var synced atomic.Int64
+	crashes := map[string]int{} // only the writer touches it
+	c := mustOpen(t, dir, nil, opts, rt.Seams{Tight: true, Fault: func(op string) error {
+		if n := int(synced.Load()); op == "committed" && n > 0 {
+			crashes[crashCopy(t, dir)] = n
+		}
+		return nil
+	}})
+	for n := 0; n < 100; n += 10 {
+		for i := n; i < n+10; i++ { // one survivor for each block
+			setVersion(t, c, keyOf(i), 1, 20)
+			setVersion(t, c, []byte("filler"), 1, 60000)
+		}
+		must(t, c.Sync(bg))
+		synced.Store(int64(n + 10))
+	}
+	wantEqual(t, "the cleaner has run", c.Moved() > 0, true)
+	must(t, c.Close())
+	for crashed, n := range crashes {
+		wantEqual(t, "held", countHeld(mustOpen(t, crashed, nil, opts), 0, n), n)
 	}
 }

@@ -288,3 +288,35 @@ func TestNewerVersionIsRefusedAndLeftAlone(t *testing.T) {
 		wantEqual(t, "untouched", bytes.Equal(before, after), true)
 	}
 }
+
+func TestRemovedDirectoryIsMadeAgain(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "cache")
+	c := mustOpen(t, dir, nil, rt.Options{})
+	must(t, os.RemoveAll(dir))
+	_ = c.Empty(bg)
+	must(t, c.Sync(bg))
+}
+
+func TestDamageMetInAScanKeepsTheAccounts(t *testing.T) {
+	dir := t.TempDir()
+	c := mustOpen(t, dir, nil, rt.Options{})
+	setVersion(t, c, keyOf(1), 1, 16)
+	must(t, c.Close())
+	c = mustOpen(t, dir, nil, rt.Options{})
+	path := filepath.Join(dir, dataFile)
+	data, err := os.ReadFile(path)
+	must(t, err)
+	must(t, func() error {
+		f, err := os.OpenFile(path, os.O_WRONLY, 0)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		_, err = f.WriteAt(bytes.ReplaceAll(data, keyOf(1), keyOf(2)), 0)
+		return err
+	}())
+	must(t, c.DeletePrefix(bg, []byte("key-")))
+	must(t, c.Sync(bg))
+	wantEqual(t, "corruptions", c.Stats().Corruptions, 1)
+	wantEqual(t, "NumItems", c.Stats().NumItems, 0)
+}

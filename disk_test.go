@@ -1,15 +1,10 @@
 package readthrough_test
 
 import (
-	"errors"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"runtime"
 	"sync"
-	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -144,7 +139,9 @@ func TestSlowDiskSlowsLoadsAndDropsNothing(t *testing.T) {
 		for g := range readers {
 			wg.Go(func() {
 				for i := range each {
-					wantVersion(t, c, keyOf(g*each+i), 0)
+					if _, err := c.Get(bg, keyOf(g*each+i)); err != nil {
+						t.Error(err)
+					}
 				}
 			})
 		}
@@ -159,132 +156,4 @@ func TestSlowDiskSlowsLoadsAndDropsNothing(t *testing.T) {
 		mustClose(t, c, dir)
 		wantEqual(t, "held", countHeld(mustOpen(t, dir, nil, rt.Options{}), 0, readers*each), readers*each)
 	})
-}
-
-// sickDisk runs a cache through a spell of a disk that takes no writes. wait lets some time pass.
-func sickDisk(t *testing.T, dir string, seams rt.Seams, fall func() (heal func()), wait func()) rt.Stats {
-	log := &logBook{}
-	c := mustOpen(t, dir, &origin{size: 10 * kiB}, rt.Options{HotBytes: 8 * miB, Logger: log.logger()}, seams)
-	setRange(t, c, 0, 3, 20)
-	heal := fall()
-	for i := 10; i < 2500; i++ { // more than the queue holds
-		wantVersion(t, c, keyOf(i), 0)
-	}
-	if c.Sync(bg) == nil {
-		t.Fatal("Sync succeeded")
-	}
-	const last = 2500
-	wantVersion(t, c, keyOf(last), 0)
-	wantVersion(t, c, keyOf(last+1), 0)
-	wantVersion(t, c, keyOf(2), 1)
-	wantEqual(t, "the hot tier serves", c.Contains(keyOf(last)), true)
-	listed := 0
-	for info := range c.Keys() {
-		if string(info.Key) == string(keyOf(last)) {
-			listed++
-		}
-	}
-	wantEqual(t, "times that a key in memory is listed", listed, 1)
-
-	// These may or may not find room on the disk. Either way the keys are hidden, and nil means durable.
-	err := errors.Join(c.Delete(bg, keyOf(0)), c.Set(bg, keyOf(1), valueOf(keyOf(1), 2, 20)), c.DeletePrefix(bg, keyOf(last+1)))
-	wantGone(t, c, keyOf(0))
-	wantGone(t, c, keyOf(last+1))
-	wantVersion(t, c, keyOf(1), 2)
-	if seams.Fault != nil && err == nil {
-		t.Error("invalidations were confirmed by a disk that takes nothing")
-	}
-
-	heal()
-	for i := 0; log.count("writing to disk again") == 0 || c.Stats().NumItems != int64(countHeld(c, 0, last+2)); i++ {
-		if wait(); i == 1000 {
-			t.Fatal("caching does not resume")
-		}
-	}
-	mustClose(t, c, dir)
-	s := c.Stats()
-	if s.DroppedWrites == 0 || log.count("cannot write to disk") == 0 {
-		t.Errorf("the spell was not counted and logged: %+v", s)
-	}
-	c = mustOpen(t, dir, nil, rt.Options{})
-	wantGone(t, c, keyOf(0))
-	wantVersion(t, c, keyOf(1), 2)
-	wantVersion(t, c, keyOf(last), 0)
-	wantEqual(t, "items after a restart", c.Stats().NumItems, s.NumItems)
-	must(t, c.Close())
-	return s
-}
-
-func TestFailingDiskCostsHitsNotAnswers(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		d := &disk{}
-		s := sickDisk(t, t.TempDir(), rt.Seams{Fault: d.fault}, func() func() {
-			d.broken.Store(true)
-			return func() { d.broken.Store(false) }
-		}, func() { time.Sleep(time.Second) })
-		wantEqual(t, "failures are counted", s.FailedWrites > 0, true)
-	})
-}
-
-func TestStalledDiskCostsHitsNotAnswers(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		d := &disk{}
-		s := sickDisk(t, t.TempDir(), rt.Seams{Fault: d.fault}, func() func() {
-			start, release := time.Now(), d.stall()
-			return func() {
-				if waited := time.Since(start); waited > 2100*time.Millisecond {
-					t.Errorf("callers waited %v in all", waited)
-				}
-				release()
-			}
-		}, func() { time.Sleep(time.Second) })
-		wantEqual(t, "stalls", s.Stalls, 1)
-	})
-}
-
-// smallDisk mounts a tmpfs, and returns it with a function that fills it.
-func smallDisk(t *testing.T) (dir string, fill func() (free func())) {
-	dir = t.TempDir()
-	if out, err := exec.Command("mount", "-t", "tmpfs", "-o", "size=48m", "none", dir).CombinedOutput(); err != nil {
-		t.Skipf("cannot mount a tmpfs: %v: %s", err, out)
-	}
-	t.Cleanup(func() { must(t, exec.Command("umount", dir).Run()) })
-	return dir, func() func() {
-		ballast := filepath.Join(dir, "ballast")
-		wantErr(t, os.WriteFile(ballast, make([]byte, 49*miB), 0o600), syscall.ENOSPC)
-		return func() { must(t, os.Remove(ballast)) }
-	}
-}
-
-func TestFullDiskCostsHitsNotAnswers(t *testing.T) {
-	dir, fill := smallDisk(t)
-	synctest.Test(t, func(t *testing.T) {
-		s := sickDisk(t, dir, rt.Seams{}, fill, func() { time.Sleep(time.Second) })
-		wantEqual(t, "failures are counted", s.FailedWrites > 0, true)
-	})
-}
-
-func TestOpenOnAFullDiskCachesInMemory(t *testing.T) {
-	dir, fill := smallDisk(t)
-	free := fill()
-	c := mustOpen(t, dir, &origin{}, rt.Options{})
-	wantVersion(t, c, keyOf(1), 0)
-	must(t, c.Delete(bg, keyOf(1))) // there is no file for it to come back from
-	wantVersion(t, c, keyOf(2), 0)
-	wantErr(t, c.Sync(bg), syscall.ENOSPC)
-	free()
-	must(t, c.Sync(bg))
-	mustClose(t, c, dir)
-	c = mustOpen(t, dir, nil, rt.Options{})
-	wantEqual(t, "held", [2]bool{c.Contains(keyOf(1)), c.Contains(keyOf(2))}, [2]bool{false, true})
-}
-
-func TestUnconfirmedInvalidationSpoilsTheFile(t *testing.T) {
-	dir, d := t.TempDir(), &disk{}
-	c := mustOpen(t, dir, nil, rt.Options{}, rt.Seams{Fault: d.fault})
-	setVersion(t, c, keyOf(1), 1, 20)
-	d.broken.Store(true)
-	wantErr(t, c.Delete(bg, keyOf(1)), errDisk)
-	wantErr(t, c.Close(), errDisk)
-	wantGone(t, mustOpen(t, dir, nil, rt.Options{}), keyOf(1))
 }

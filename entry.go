@@ -12,7 +12,7 @@ const (
 	MaxBatchKeys     = 65536   // the most keys in one GetMany
 )
 
-// Durations with a meaning of their own in an [Entry], where 0 stands for the default.
+// Durations with a meaning of their own. In an [Entry], 0 stands for the default, so None is needed to say "none".
 const (
 	None    time.Duration = -1            // a TTL that is already over, or no stale window
 	Forever time.Duration = math.MaxInt64 // no end
@@ -41,7 +41,7 @@ type Result struct {
 	Entry
 
 	Source    Source // what answered
-	Stale     bool   // Age has reached TTL
+	Stale     bool   // Age has reached TTL, and the Store has not just vouched for the value
 	Collapsed bool   // the read waited for a load that another had started
 }
 

@@ -13,14 +13,18 @@ type Seams struct {
 	Fault   func(op string) error
 	Collide uint64
 	NoMap   bool
+	Tight   bool
 }
 
 func OpenWithSeams(dir string, store Store, opts *Options, s Seams) (*Cache, error) {
 	return open(dir, store, opts, seams{
 		wall: s.Wall, promote: s.Promote,
-		warm: warm.Seams{Fault: s.Fault, Collide: s.Collide, NoMap: s.NoMap},
+		warm: warm.Seams{Fault: s.Fault, Collide: s.Collide, NoMap: s.NoMap, Tight: s.Tight},
 	})
 }
 
 // DropHot empties the hot tier, as enough traffic would.
 func (c *Cache) DropHot() { c.hot.Reset() }
+
+// Moved returns how many records the cleaner has moved since Open or Empty.
+func (c *Cache) Moved() int64 { return c.warm.Stats().Moved }

@@ -2,6 +2,7 @@ package readthrough
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 
@@ -15,7 +16,7 @@ type fill struct {
 }
 
 // prepare does what can be done before mu is taken: it builds the record in buf, and waits for room in the queue.
-// It returns the zero fill for an entry that is of no use, or too large.
+// It returns the zero fill for an entry that is of no use or that no tier takes. The fill is to be applied even with an error.
 func (c *Cache) prepare(ctx context.Context, key, value, metadata []byte, s *stamp, buf []byte) (fill, error) {
 	var err error
 	switch size := warm.Charge(len(key), maxStampSize+len(metadata), len(value)); {
@@ -36,8 +37,14 @@ func (c *Cache) prepare(ctx context.Context, key, value, metadata []byte, s *sta
 	}
 	c.warm.Prefetch(key)
 	f := fill{record: warm.NewRecord(key, meta, value)}
-	f.reserved = c.warm.Reserve(ctx, &f.record)
-	return f, nil
+	if f.reserved = c.warm.Reserve(ctx, &f.record); f.reserved {
+		return f, nil
+	}
+	c.counters.droppedWrites.Add(1)
+	if int64(len(value)) > c.hot.MaxValueBytes() {
+		return fill{}, cmp.Or(ctx.Err(), errSickDisk) // no tier takes it, so nothing should be evicted for it
+	}
+	return f, ctx.Err()
 }
 
 // discard gives up a fill that will not be applied.
@@ -89,7 +96,6 @@ func (c *Cache) apply(key []byte, f *fill) {
 		c.warm.Put(r)
 	} else {
 		c.warm.Delete(key)
-		c.counters.droppedWrites++
 		c.noteUnsaved()
 	}
 	c.setHot(key, r.Value, r.Meta)

@@ -11,16 +11,19 @@ import (
 	"golang.org/x/sync/singleflight"
 )
 
-var errLoadCycle = errors.New("readthrough: a load waits for itself, as its Store reads the key that it is loading")
+var (
+	errLoadCycle = errors.New("readthrough: a load waits for itself, as its Store reads the key that it is loading")
+	errAbandoned = errors.New("readthrough: nobody waits for the load")
+)
 
 // A flight is the wait for one key's load, which any number of reads share.
 type flight struct {
-	key     string
-	load    *load
-	old     held   // what the tiers had when the load began
-	oldVal  []byte // and its value
-	claimed atomic.Bool
-	landed  chan *outcome // gets one outcome, from whoever sets claimed
+	key      string
+	load     *load
+	old      held   // what the tiers had when the load began
+	oldValue []byte // and its value
+	claimed  atomic.Bool
+	landed   chan *outcome // gets one outcome, from whoever sets claimed
 }
 
 // An outcome is how a flight ended. Its waiters share it, and change nothing in it.
@@ -110,8 +113,8 @@ func (c *Cache) joinAll(ctx context.Context, keys [][]byte, tickets []ticket, ba
 			c.counters.collapsedLoads.Add(1)
 		}
 		t.result = fs.group.DoChan(f.key, func() (any, error) { return c.fly(f), nil })
-		if parent != nil {
-			t.waiter, t.target = parent, f.load
+		t.waiter, t.target = parent, f.load
+		if f.load.waiters++; parent != nil {
 			parent.waitFor(f.load)
 		}
 	}
@@ -130,9 +133,10 @@ func (c *Cache) loadAlone(ctx context.Context, key []byte) ticket {
 	}
 	l := c.newLoad(detached, parent)
 	f, result := l.add(key), make(chan singleflight.Result, 1)
+	l.waiters++
 	go func() { result <- singleflight.Result{Val: c.fly(f)} }()
 	go c.run(l)
-	return ticket{result: result, leader: true}
+	return ticket{result: result, leader: true, target: l}
 }
 
 // fly waits for f's outcome. It runs no user code, so it ends on time whatever the Store does.
@@ -163,6 +167,10 @@ func (c *Cache) await(ctx context.Context, t *ticket) *outcome {
 		t.shared = r.Shared
 		return r.Val.(*outcome)
 	case <-ctx.Done():
+		c.flights.mu.Lock()
+		t.target.waiters--
+		c.flights.dropIfAbandoned(t.target)
+		c.flights.mu.Unlock()
 		return &outcome{err: ctx.Err()}
 	}
 }
@@ -173,10 +181,15 @@ func (fs *flights) isCurrent(f *flight) bool {
 	return fs.current[f.key] == f
 }
 
-// end takes f out of current, if it is still there.
-func (fs *flights) end(f *flight) {
+// land takes f out of current, if it is still there, and gives its waiters their outcome.
+func (fs *flights) land(f *flight, o *outcome) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
+	fs.end(f)
+	f.landed <- o
+}
+
+func (fs *flights) end(f *flight) {
 	if fs.current[f.key] == f {
 		fs.forget(f.key)
 	}

@@ -14,7 +14,8 @@ import (
 // It invalidates the old value as [Cache.Delete] does, even if it refuses the new one as too large.
 // A nil value is [ErrNoValue], and changes nothing.
 //
-// Set returns when the value is on disk. While the disk is full or failing, the value is kept in memory only.
+// Unless [Options.AsyncInvalidation] is set, Set returns when the value is on disk. While the disk is known to be sick, the
+// value is kept in memory only, and nil then means just that the old one is gone for good.
 func (c *Cache) Set(ctx context.Context, key, value []byte) error {
 	return c.SetEntry(ctx, key, Entry{Value: value})
 }
@@ -34,7 +35,7 @@ func (c *Cache) SetEntry(ctx context.Context, key []byte, e Entry) error {
 	err := c.locked(func() {
 		c.apply(key, &f)
 		c.flights.overtake(key)
-		t = c.warm.Ticket(f.reserved)
+		t = c.warm.Promise(f.reserved)
 	})
 	if err != nil {
 		c.discard(&f)
@@ -66,7 +67,7 @@ func (c *Cache) Delete(ctx context.Context, keys ...[]byte) error {
 }
 
 // DeletePrefix is [Cache.Delete] for every key that starts with prefix. It looks at each key in the cache, while
-// reads and writes go on, and ends that scan even if ctx does. An empty prefix is [ErrNoKey]: use [Cache.Empty].
+// reads and writes go on, and finishes that scan whatever becomes of ctx. An empty prefix is [ErrNoKey]: use [Cache.Empty].
 func (c *Cache) DeletePrefix(ctx context.Context, prefix []byte) error {
 	if err := c.check(prefix); err != nil {
 		return err
@@ -114,8 +115,9 @@ func (c *Cache) Empty(ctx context.Context) error {
 
 // Sync returns when all that is cached so far, and every invalidation so far, is on disk.
 func (c *Cache) Sync(ctx context.Context) error {
+	unsaved := c.unsaved.Load() > 0 // first, as the chore may queue them during the flush
 	err := c.flush(ctx)
-	if err == nil && c.unsaved.Load() > 0 {
+	if err == nil && unsaved {
 		if err = c.reconcile(ctx); err == nil {
 			err = c.flush(ctx)
 		}
@@ -127,7 +129,7 @@ func (c *Cache) flush(ctx context.Context) error {
 	if c.closed.Load() {
 		return ErrClosed
 	}
-	return c.wait(ctx, c.warm.Ticket(true))
+	return c.wait(ctx, c.warm.Ticket())
 }
 
 // invalidate runs change under mu, and confirms it. Flights are overtaken after the tiers have changed:
@@ -136,7 +138,7 @@ func (c *Cache) invalidate(ctx context.Context, change func()) error {
 	var t warm.Ticket
 	err := c.locked(func() {
 		change()
-		t = c.warm.Ticket(false)
+		t = c.warm.Promise(false)
 	})
 	if err != nil {
 		return err

@@ -201,7 +201,11 @@ func TestConcurrentInvalidationsShareACommit(t *testing.T) {
 		commits = 0
 		var wg sync.WaitGroup
 		for i := range 64 {
-			wg.Go(func() { setVersion(t, c, keyOf(i), 1, 20) })
+			wg.Go(func() {
+				if err := c.Set(bg, keyOf(i), keyOf(i)); err != nil {
+					t.Error(err)
+				}
+			})
 		}
 		wg.Wait()
 		if commits > 2 {

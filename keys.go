@@ -24,7 +24,7 @@ func (c *Cache) Keys() iter.Seq[KeyInfo] {
 		emit := func(key []byte, size int, s *stamp) bool {
 			info := KeyInfo{Key: bytes.Clone(key), Size: int64(size), NotFound: s.notFound}
 			if at := s.after(0); at != warm.Never {
-				info.Expires = time.Unix(0, at)
+				info.Expires = c.clock.wallTime(at)
 			}
 			return !c.closed.Load() && yield(info)
 		}

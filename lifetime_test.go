@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -386,4 +387,51 @@ func TestOnRemoveTellsWhyAnEntryLeft(t *testing.T) {
 	setRange(t, c, 3000, 3010, 1000) // these replace
 	must(t, errors.Join(c.Delete(bg, keyOf(0), keyOf(20)), c.DeletePrefix(bg, keyOf(100)[:14]), c.Empty(bg), c.Close()))
 	wantEqual(t, "removals", removed.String(), "map[evicted:10 deleted:3000]")
+}
+
+func TestWaitingRefreshesHoldNoValues(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := &origin{}
+		c := mustOpen(t, t.TempDir(), o, rt.Options{TTL: time.Minute, StaleWhileRevalidate: time.Hour, MaxLoads: 1, AsyncInvalidation: true})
+		setRange(t, c, 0, 100, miB)
+		must(t, c.Sync(bg))
+		time.Sleep(2 * time.Minute)
+		defer o.pause()()
+		before := liveHeap()
+		for i := range 100 {
+			wantVersion(t, c, keyOf(i), 1)
+		}
+		synctest.Wait()
+		if grown := liveHeap() - before; grown > 20*miB {
+			t.Errorf("with MaxLoads 1 and a plain Store, the heap grew by %d MiB", grown/miB)
+		}
+	})
+}
+
+func TestClockStepLongBeforeARestartCostsNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var step atomic.Int64
+		seams := rt.Seams{Wall: func() time.Time { return time.Now().Add(time.Duration(step.Load())) }}
+		dir, opts := t.TempDir(), rt.Options{TTL: 30 * 24 * time.Hour}
+		c := mustOpen(t, dir, nil, opts, seams)
+		step.Store(int64(-2 * time.Second))
+		time.Sleep(24 * time.Hour)
+		setRange(t, c, 0, 10, 16)
+		must(t, c.Close())
+		wantEqual(t, "entries", countHeld(mustOpen(t, dir, nil, opts, seams), 0, 10), 10)
+	})
+}
+
+func TestStaleIfErrorCoversTheCallersDeadline(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := &origin{}
+		c := mustOpen(t, t.TempDir(), o, rt.Options{TTL: time.Minute, StaleIfError: time.Hour})
+		wantVersion(t, c, keyOf(1), 0)
+		time.Sleep(2 * time.Minute)
+		defer o.pause()()
+		ctx, cancel := context.WithTimeout(bg, 5*time.Second)
+		defer cancel()
+		_, err := c.Get(ctx, keyOf(1))
+		must(t, err)
+	})
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -93,7 +94,7 @@ func TestConcurrentHistoriesAreLinearizable(t *testing.T) {
 				h.add(operation{opLoaded, ctx.Value(callerKey{}).(int), version}, now, now)
 				return valueOf(key, version, sizeOf(version)), nil
 			})
-			c := mustOpen(t, t.TempDir(), store, rt.Options{WarmBytes: miB, AsyncInvalidation: true})
+			c := mustOpen(t, t.TempDir(), store, rt.Options{WarmBytes: miB, AsyncInvalidation: true}, rt.Seams{Tight: true, Promote: runtime.Gosched})
 
 			var wg sync.WaitGroup
 			for client := range uint64(clients) {
@@ -117,7 +118,7 @@ func TestConcurrentHistoriesAreLinearizable(t *testing.T) {
 							op.kind, err = opWrite, c.DeletePrefix(bg, key)
 						default: // other keys, so that segments swap, entries are evicted and blocks are cleaned
 							key = keyOf(keys + rng.IntN(300))
-							if err = c.Set(bg, key, valueOf(key, 1, randomSize(rng))); n == 99 {
+							if err = c.Set(bg, key, valueOf(key, 1, randomSize(rng))); n >= 97 {
 								err = errors.Join(err, c.Sync(bg))
 							}
 							op.key, op.kind = -1, opWrite
@@ -136,7 +137,7 @@ func TestConcurrentHistoriesAreLinearizable(t *testing.T) {
 				})
 			}
 			wg.Wait()
-			if s := c.Stats(); s.Evicted == 0 || s.WarmHits == 0 || s.Loads == 0 || s.Corruptions > 0 {
+			if s := c.Stats(); c.Moved() == 0 || s.Evicted == 0 || s.WarmHits == 0 || s.Loads == 0 || s.Corruptions > 0 {
 				t.Errorf("the run was not as meant: %+v", s)
 			}
 			if result := porcupine.CheckOperationsTimeout(register(), h.resolveLoads(), time.Minute); result != porcupine.Ok {

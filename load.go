@@ -23,6 +23,8 @@ type load struct {
 	waits   map[*load]int // the loads that this one's Store is waiting for
 	hurry   chan struct{} // closed once the load needs no slot
 	hurried bool
+	queued  bool // waiting for a slot
+	waiters int  // the reads that have joined it and not given up
 }
 
 // loadKey is the key under which a load's context holds the load.
@@ -121,48 +123,79 @@ func (c *Cache) run(l *load) {
 		c.flights.finish(l)
 	}()
 
-	var missing []*flight
-	for _, f := range l.flights {
-		if !c.recheck(f) {
-			missing = append(missing, f)
-		}
-	}
+	missing := c.recheck(l.flights, false)
 	if len(missing) == 0 {
 		return
 	}
-	select {
-	case c.flights.slots <- struct{}{}:
-		hasSlot = true
-	case <-l.hurry:
-	case <-l.ctx.Done():
+	if hasSlot = c.flights.takeSlot(l); c.revalidates {
+		missing = c.recheck(missing, true) // only now, so that loads which wait hold no values
 	}
 	if cause := context.Cause(l.ctx); cause != nil {
 		err = cause
-		return
+	} else if len(missing) > 0 {
+		c.counters.loads.Add(int64(len(missing)))
+		err = c.callStore(l, missing)
 	}
-	c.counters.loads.Add(int64(len(missing)))
-	err = c.callStore(l, missing)
 }
 
-// recheck looks in the tiers again, and ends f if they now have its answer. Between a read's miss and the start
-// of its flight, another flight may have run from start to end.
-func (c *Cache) recheck(f *flight) bool {
-	var h held
-	value := c.find(&h, []byte{}, []byte(f.key), nil, withMetadata)
-	state := c.state(&h.stamp)
-	if h.source == 0 || state > stale || state == stale && f.load.background {
-		f.old, f.oldVal = h, value
-		return false
+// takeSlot waits for a slot, and reports whether it has one. l may also turn out to need none, or end.
+func (fs *flights) takeSlot(l *load) bool {
+	select {
+	case fs.slots <- struct{}{}:
+		return true
+	default:
 	}
-	if f.claimed.CompareAndSwap(false, true) {
-		o := &outcome{held: h, state: state, value: value}
-		if h.notFound {
-			o.err = ErrNotFound
+	fs.setQueued(l, true)
+	defer fs.setQueued(l, false)
+	select {
+	case fs.slots <- struct{}{}:
+		return true
+	case <-l.hurry:
+	case <-l.ctx.Done():
+	}
+	return false
+}
+
+func (fs *flights) setQueued(l *load, queued bool) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	l.queued = queued
+	fs.dropIfAbandoned(l)
+}
+
+// dropIfAbandoned ends a load whose callers have all left before it has started. A burst of callers with short deadlines
+// would otherwise leave a queue of loads that nobody wants, in front of those that somebody does.
+func (fs *flights) dropIfAbandoned(l *load) {
+	if l.queued && l.waiters == 0 && !l.background {
+		for _, f := range l.flights {
+			fs.end(f)
 		}
-		c.flights.end(f)
-		f.landed <- o
+		l.cancel(errAbandoned)
 	}
-	return true
+}
+
+// recheck looks in the tiers again, ends the flights whose answer is there now, and returns the others. Between a read's
+// miss and the start of its flight, another flight may have run from start to end. With keepOld, a flight
+// gets a copy of the value that it is to replace, for a Store that answers NotModified.
+func (c *Cache) recheck(flights []*flight, keepOld bool) (missing []*flight) {
+	for _, f := range flights {
+		var value []byte
+		key, h := []byte(f.key), &f.old
+		answers := func(s state) bool { return h.source != 0 && (s == fresh || s == stale && !f.load.background) }
+		if c.find(h, nil, key, nil, withoutValue); answers(c.state(&h.stamp)) || keepOld && h.source != 0 {
+			value = c.find(h, []byte{}, key, nil, withMetadata)
+		}
+		if state := c.state(&h.stamp); !answers(state) {
+			f.oldValue, missing = value, append(missing, f)
+		} else if f.claimed.CompareAndSwap(false, true) {
+			o := &outcome{held: *h, state: state, value: value}
+			if h.notFound {
+				o.err = ErrNotFound
+			}
+			c.flights.land(f, o)
+		}
+	}
+	return missing
 }
 
 // callStore makes the call and settles the flights that it answers. It returns the error for any others:

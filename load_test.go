@@ -3,6 +3,7 @@ package readthrough_test
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -253,5 +254,47 @@ func TestNoCacheIsSharedButNotKept(t *testing.T) {
 			t.Errorf("got %+v after %d loads", r, c.Stats().Loads)
 		}
 		wantGone(t, c, keyOf(1))
+	})
+}
+
+func TestErrorThatPanicsIsAFailedLoad(t *testing.T) {
+	var calls atomic.Int64
+	c := mustOpen(t, t.TempDir(), rt.StoreFunc(func(context.Context, []byte) ([]byte, error) {
+		if calls.Add(1) == 1 {
+			var err *fs.PathError
+			return []byte("v"), err
+		}
+		return []byte("v"), nil
+	}), rt.Options{LoadTimeout: 100 * time.Millisecond})
+	if v, err := c.Get(bg, keyOf(1)); err == nil {
+		t.Errorf("first Get: %q with a nil error", v)
+	}
+	ctx, cancel := context.WithTimeout(bg, time.Second)
+	defer cancel()
+	if _, err := c.Get(ctx, keyOf(1)); err != nil {
+		t.Errorf("second Get: %v, after %d calls of the Store", err, calls.Load())
+	}
+}
+
+func TestLoadsAbandonedBeforeTheyStartAreDropped(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := mustOpen(t, t.TempDir(), rt.StoreFunc(func(context.Context, []byte) ([]byte, error) {
+			time.Sleep(10 * time.Millisecond)
+			return []byte("v"), nil
+		}), rt.Options{MaxLoads: 2})
+		before := runtime.NumGoroutine()
+		ctx, cancel := context.WithTimeout(bg, 5*time.Millisecond)
+		defer cancel()
+		for i := range 2000 {
+			goGet(ctx, c, keyOf(i))
+		}
+		time.Sleep(time.Second)
+		left := runtime.NumGoroutine() - before
+		ctx, cancel = context.WithTimeout(bg, 5*time.Second)
+		defer cancel()
+		if _, err := c.Get(ctx, keyOf(-1)); err != nil {
+			t.Errorf("the only caller, with a Store of 10 ms: %v; %d goroutines were left", err, left)
+		}
+		must(t, c.Close())
 	})
 }

@@ -26,6 +26,7 @@ type model struct {
 	c      *rt.Cache
 	values map[string][]byte
 	next   int // version
+	moved  int64
 }
 
 func (m *model) newValue(key []byte) []byte {
@@ -37,7 +38,7 @@ func (m *model) newValue(key []byte) []byte {
 func (m *model) open(capacity int64) {
 	algorithm := []rt.Algorithm{rt.DefaultTwoQ(capacity), rt.DefaultBasicLRU(capacity)}[m.rng.IntN(2)]
 	store := rt.StoreFunc(func(_ context.Context, key []byte) ([]byte, error) { return m.newValue(key), nil })
-	m.c = mustOpen(m.t, m.dir, store, rt.Options{HotBytes: miB << m.rng.IntN(2), Algorithm: algorithm, AsyncInvalidation: true})
+	m.c = mustOpen(m.t, m.dir, store, rt.Options{HotBytes: miB << m.rng.IntN(2), Algorithm: algorithm, AsyncInvalidation: true}, rt.Seams{Tight: true})
 }
 
 // listing checks all that the cache holds against the model and the Stats, and returns its keys.
@@ -58,6 +59,7 @@ func (m *model) listing() map[string]bool {
 
 // restart closes or crashes the cache, and opens it with other settings. It loses nothing unless it is smaller.
 func (m *model) restart() {
+	m.moved += m.c.Moved()
 	before, old, dir := m.listing(), m.c.Stats().Capacity, m.dir
 	if m.rng.IntN(2) == 0 {
 		must(m.t, m.c.Sync(bg))
@@ -115,6 +117,7 @@ func TestRandomOperationsMatchAMap(t *testing.T) {
 				m.step()
 			}
 			m.restart()
+			wantEqual(t, "the cleaner has run", m.moved > 0, true)
 
 			// The accounts have not drifted: with all deleted there is nothing left, and a full refill fits.
 			for key := range m.listing() {

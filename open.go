@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
+	"path/filepath"
 	"time"
 
 	"github.com/readthrough/readthrough/hot"
@@ -22,6 +23,9 @@ type seams struct {
 func open(dir string, store Store, opts *Options, s seams) (_ *Cache, err error) {
 	if dir == "" {
 		return nil, errors.New("readthrough: the name of the directory is empty")
+	}
+	if dir, err = filepath.Abs(dir); err != nil { // the process may change its directory later
+		return nil, fmt.Errorf("readthrough: %w", err)
 	}
 	c := &Cache{store: store, existing: s.existing}
 	if c.opts, err = opts.resolve(); err != nil {
@@ -58,23 +62,25 @@ func open(dir string, store Store, opts *Options, s seams) (_ *Cache, err error)
 
 // openWarm opens the warm tier and tells the Algorithm what is in it.
 func (c *Cache) openWarm(dir string, s warm.Seams) (err error) {
-	opened := c.clock.now()
+	wentBack := false
 	cfg := warm.Config{
 		Dir:      dir,
 		Capacity: c.opts.WarmBytes,
 		Logger:   c.opts.Logger,
 		Existing: c.existing,
 		Seams:    s,
-		Now:      c.clock.now,
 		Expires:  c.expiry,
 		OnLoss:   c.noteUnsaved,
-		Keep: func(meta []byte, valueLen int, savedClock int64) bool {
-			// If the clock has gone back, nobody knows how long the cache was closed, or what has expired.
-			var s stamp
-			if savedClock > opened+clockSlack {
+		Clock:    c.clock.save,
+		Resume: func(saved warm.Clock) {
+			if wentBack = !c.clock.resume(saved) && !c.existing; wentBack {
+				c.opts.Logger.Warn("readthrough: the clock has gone back, so entries with a lifetime are dropped", "dir", dir)
+			}
+		},
+		Keep: func(meta []byte, valueLen int) bool {
+			s := stamp{ttl: Forever}
+			if wentBack { // nobody knows how long the cache was closed, or what has expired
 				s.parse(meta)
-			} else {
-				s.ttl = Forever
 			}
 			return c.existing || s.ttl == Forever && int64(valueLen) <= c.opts.MaxValueBytes
 		},

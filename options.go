@@ -12,13 +12,15 @@ import (
 
 // Options configure a Cache. The zero value works, and no field may be negative.
 type Options struct {
-	// HotBytes is the size of the tier in memory, up to 64 GiB. The default is 64 MiB.
+	// HotBytes is the size of the tier in memory, from 1 MiB to 64 GiB. The default is 64 MiB.
 	// A value over a sixteenth of it is served from disk.
 	HotBytes int64
 
-	// WarmBytes is the capacity of the tier on disk, under [DefaultTwoQ]: up to 16 TiB, or 1 GiB on 32 bits.
-	// The default is 1 GiB. An entry takes its key, value and metadata and 32 bytes, and 8 more for each
-	// lifetime that it has. The directory stays under 1.5 × the capacity + 32 MiB.
+	// WarmBytes is the capacity of the tier on disk, under [DefaultTwoQ], up to 16 TiB. The default is 1 GiB.
+	// On 32 bits, the limit and the default are 640 MiB. The directory stays under 1.5 × the capacity + 32 MiB.
+	//
+	// An entry takes its key, value and metadata and 32 bytes, and 8 more for each lifetime that it has.
+	// Key and metadata count twice if together they pass about 2 KiB.
 	WarmBytes int64
 
 	// Algorithm takes the place of WarmBytes, and brings its own capacity. Open empties it.
@@ -26,6 +28,7 @@ type Options struct {
 
 	// MaxValueBytes is the largest value that is cached. A larger one from the Store is served all the same.
 	// The default is 64 MiB. It is lowered to a quarter of the capacity, and to 1 GiB.
+	// Open drops the cached values that are over it.
 	MaxValueBytes int64
 
 	// TTL is how long a value is fresh. The default is for ever.
@@ -39,7 +42,8 @@ type Options struct {
 	// StaleWhileRevalidate is how long after its TTL a value is still returned at once, while a refresh runs behind it.
 	StaleWhileRevalidate time.Duration
 
-	// StaleIfError is how long after its TTL a value is returned, with a nil error, when the Store fails or times out.
+	// StaleIfError is how long after its TTL a value is returned, with a nil error, when the Store fails or times out,
+	// or outlasts the caller's deadline.
 	StaleIfError time.Duration
 
 	// NotFoundTTL is how long a Store's [ErrNotFound] is cached. By default it is not.
@@ -96,7 +100,7 @@ func (o *Options) resolve() (Options, error) {
 	case r.WarmBytes > warm.MaxCapacity:
 		return r, fmt.Errorf("readthrough: Options.WarmBytes is %d, over the limit of %d", r.WarmBytes, int64(warm.MaxCapacity))
 	case r.Algorithm == nil:
-		r.Algorithm = DefaultTwoQ(cmp.Or(r.WarmBytes, 1<<30))
+		r.Algorithm = DefaultTwoQ(cmp.Or(r.WarmBytes, min(1<<30, warm.MaxCapacity)))
 	}
 	if r.WarmBytes = r.Algorithm.Cap(); r.WarmBytes <= 0 || r.WarmBytes > warm.MaxCapacity {
 		return r, fmt.Errorf("readthrough: Options.Algorithm has a capacity of %d, not from 1 to %d", r.WarmBytes, int64(warm.MaxCapacity))

@@ -74,19 +74,22 @@ func OpenExisting(dir string) (*Cache, error) {
 }
 
 // Close ends the loads under way, saves what is queued and the eviction order, and then closes the Store if it
-// has a Close method. It waits up to a second for a Store that ignores its context. A second call returns nil.
+// has a Close method. It waits for the disk and for [Options.OnRemove], however long they take, and up to
+// a second for a Store that ignores its context. A second call returns nil.
 func (c *Cache) Close() (err error) {
 	c.closeOnce.Do(func() {
 		c.chores.stop()
-		_ = c.reconcile(context.Background()) // a disk that is still sick shows in the last commit
+		if c.unsaved.Load() > 0 {
+			err = c.Sync(context.Background())
+		}
 		c.mu.Lock()
 		c.closed.Store(true)
 		c.mu.Unlock()
 		c.flights.close()
 		c.saveOrder()
 		c.releaseAlgorithm()
-		if err = errors.Join(c.warm.Close(), c.hot.Close()); err != nil {
-			err = fmt.Errorf("readthrough: close: %w", err)
+		if tierErr := errors.Join(c.warm.Close(), c.hot.Close()); tierErr != nil {
+			err = fmt.Errorf("readthrough: close: %w", tierErr)
 		}
 		c.removals.close()
 		if store, ok := c.store.(io.Closer); ok {
@@ -110,6 +113,7 @@ func (c *Cache) Get(ctx context.Context, key []byte) ([]byte, error) {
 }
 
 // AppendValue is [Cache.Get] into the end of dst. A hit allocates nothing if dst has room. With an error it returns dst.
+// All of that room may be written to, so key must not lie in it.
 func (c *Cache) AppendValue(ctx context.Context, dst, key []byte) ([]byte, error) {
 	return c.read(ctx, dst, key, nil, nil)
 }
@@ -217,7 +221,7 @@ func (c *Cache) miss(ctx context.Context, t ticket, dst, key []byte, grow growFu
 		value = append(makeRoom(dst, len(o.value), grow), o.value...)
 	case errors.Is(o.err, ErrNotFound):
 		value = dst
-	case ctx.Err() != nil:
+	case errors.Is(ctx.Err(), context.Canceled):
 		return dst, o.err
 	default:
 		// The tiers are asked again, as the entry may have been invalidated or run out while the load ran.
@@ -231,7 +235,7 @@ func (c *Cache) miss(ctx context.Context, t ticket, dst, key []byte, grow growFu
 		c.recordUse(stripeOf(), key)
 	}
 	c.reads[stripeOf()].bytes.Add(int64(len(value) - len(dst)))
-	if r != nil {
+	if r != nil && h.source != 0 {
 		c.report(r, &h, state)
 		r.Metadata, r.Collapsed = bytes.Clone(h.metadata), !t.leader
 	}

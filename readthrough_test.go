@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -43,11 +44,12 @@ func TestNilStoreAndOptionsWork(t *testing.T) {
 	c, err := rt.Open(filepath.Join(t.TempDir(), "a", "b"), nil, nil)
 	must(t, err)
 	defer c.Close()
-	_, err = c.Get(bg, keyOf(1))
+	r, err := c.Lookup(bg, nil, keyOf(1))
 	wantErr(t, err, rt.ErrNotFound)
+	wantEqual(t, "result", fmt.Sprint(r), fmt.Sprint(rt.Result{}))
 	setVersion(t, c, keyOf(1), 1, 20)
 	wantVersion(t, c, keyOf(1), 1)
-	wantEqual(t, "capacity", c.Stats().Capacity, 1<<30)
+	wantEqual(t, "capacity", c.Stats().Capacity, map[int]int64{32: 640 * miB, 64: 1 << 30}[strconv.IntSize])
 	wantEqual(t, "value limit", c.MaxValueBytes(), 64*miB)
 }
 
@@ -583,4 +585,31 @@ func TestOpenExistingChangesNothing(t *testing.T) {
 	must(t, c.Delete(bg, keyOf(5)))
 	mustClose(t, c, dir)
 	wantEqual(t, "held", countHeld(mustOpen(t, dir, nil, rt.Options{}), 0, 2000), 1999)
+}
+
+func TestBufferIsItsOwnAfterALargerValueHasExpired(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := mustOpen(t, t.TempDir(), &origin{size: 100}, rt.Options{TTL: time.Minute, StaleIfError: time.Hour})
+		for i := range 20 {
+			setVersion(t, c, keyOf(i), 1, 2000)
+		}
+		time.Sleep(2 * time.Minute)
+		for i := range 20 {
+			a, err := c.GetBuffer(bg, keyOf(i))
+			must(t, err)
+			b, err := c.GetBuffer(bg, keyOf(100+i))
+			must(t, err)
+			if versionOf(keyOf(i), a.Bytes()) != 0 {
+				t.Fatalf("an open Buffer changed; it has the other key's value: %v", bytes.Equal(a.Bytes(), b.Bytes()))
+			}
+		}
+	})
+}
+
+func TestRelativeDirectorySurvivesChdir(t *testing.T) {
+	t.Chdir(t.TempDir())
+	c := mustOpen(t, "cache", nil, rt.Options{})
+	setVersion(t, c, keyOf(1), 1, 16)
+	t.Chdir(t.TempDir())
+	must(t, c.Empty(bg))
 }

@@ -21,7 +21,7 @@ func (c *Cache) reconcileDue(last int64) int64 {
 	return warm.Never
 }
 
-var errSickDisk = errors.New("readthrough: entries are in memory only, as the disk takes no writes")
+var errSickDisk = errors.New("readthrough: the disk takes no writes")
 
 // reconcile mends what a sick disk has left behind: keys that the Algorithm has and the warm tier lacks.
 // Those that are still in the hot tier are written, and the others forgotten.

@@ -15,7 +15,7 @@ type RemoveReason uint8
 const (
 	Evicted RemoveReason = iota + 1 // to make room
 	Expired                         // it was past all use
-	Deleted                         // by a call, or as the Store no longer has it or lets it be cached
+	Deleted                         // by a call, or since a refresh found it absent or not to be cached
 	Damaged                         // it could not be read from disk
 )
 

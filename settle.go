@@ -9,13 +9,14 @@ import (
 
 // settle ends f with the Store's answer, unless it has ended already.
 func (c *Cache) settle(f *flight, resp Response, err error) {
+	notFound := errors.Is(err, ErrNotFound) // before the claim, as it runs the error's own methods, which may panic
 	if !f.claimed.CompareAndSwap(false, true) {
 		return
 	}
 	o := &outcome{unshareable: resp.Unshareable}
-	defer func() { f.landed <- o }()
+	// The flight ends only after the fill, so that a read which missed the tiers before it finds one or the other.
+	defer c.flights.land(f, o)
 
-	notFound := errors.Is(err, ErrNotFound)
 	switch {
 	case err != nil:
 	case resp.NotModified && !f.isRefresh():
@@ -32,7 +33,7 @@ func (c *Cache) settle(f *flight, resp Response, err error) {
 	switch {
 	case notFound:
 	case resp.NotModified:
-		if o.value = f.oldVal; resp.Metadata == nil {
+		if o.value = f.oldValue; resp.Metadata == nil {
 			o.metadata = f.old.metadata
 		}
 	default:
@@ -43,13 +44,12 @@ func (c *Cache) settle(f *flight, resp Response, err error) {
 	key := []byte(f.key)
 	if !resp.NoCache && !resp.Unshareable {
 		var buf [maxStampSize]byte
-		entry, _ = c.prepare(context.Background(), key, o.value, o.metadata, &o.stamp, buf[:0]) // too large is served all the same
+		entry, _ = c.prepare(context.Background(), key, o.value, o.metadata, &o.stamp, buf[:0]) // it is served all the same
 	}
 	if f.old.source != 0 {
 		c.noteRefresh(key, true)
 	}
-	// The check that no invalidation has overtaken the flight, and the fill, are one step under mu. The flight ends
-	// only after the fill, so that a read which missed the tiers before it finds one or the other.
+	// The check that no invalidation has overtaken the flight, and the fill, are one step under mu.
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !c.closed.Load() && c.flights.isCurrent(f) {
@@ -57,14 +57,15 @@ func (c *Cache) settle(f *flight, resp Response, err error) {
 	} else {
 		c.discard(&entry)
 	}
-	c.flights.end(f)
 }
 
-// failure ends a flight whose load has failed, and returns the error for its waiters.
+// failure returns the error for the waiters of a flight whose load has failed.
 func (c *Cache) failure(f *flight, err error) error {
-	defer c.flights.end(f)
 	if c.closed.Load() {
 		return ErrClosed
+	}
+	if errors.Is(err, errAbandoned) {
+		return err
 	}
 	c.counters.loadErrors.Add(1)
 	if f.load.background {

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// Stats are a cache's figures. Every read of a valid key is exactly one hit or one miss.
+// Stats are a cache's figures. Every read of a valid key is exactly one hit or one miss. In JSON, durations are nanoseconds.
 type Stats struct {
 	StartTime time.Time     `json:"start_time"` // when counting began
 	Uptime    time.Duration `json:"uptime"`     // since then
@@ -33,8 +33,8 @@ type Stats struct {
 	EvictedBytes int64 `json:"evicted_bytes"` // as the capacity counts them
 	Expired      int64 `json:"expired"`       // entries swept as past all use
 
-	Corruptions     int64 `json:"corruptions"`      // damaged records dropped, and damaged files given up
-	DroppedWrites   int64 `json:"dropped_writes"`   // entries stored in memory only, as the disk was sick
+	Corruptions     int64 `json:"corruptions"`      // damaged records dropped, and files given up as no longer to be trusted
+	DroppedWrites   int64 `json:"dropped_writes"`   // entries that were not queued, as the disk was sick
 	FailedWrites    int64 `json:"failed_writes"`    // commits that failed
 	Stalls          int64 `json:"stalls"`           // commits that took over 2 s
 	DroppedRemovals int64 `json:"dropped_removals"` // calls of OnRemove that were not made
@@ -87,7 +87,7 @@ func (c *Cache) TotalStats() Stats {
 		Refreshes: n.refreshes.Load(), LoadTime: time.Duration(n.loadTime.Load()), Oversized: n.oversized.Load(),
 		Corruptions: disk.Corruptions, FailedWrites: disk.FailedCommits, Stalls: disk.Stalls,
 		DiskBytes: disk.DiskBytes, QueuedBytes: disk.QueuedBytes,
-		DroppedRemovals: c.removals.dropped.Load(), Capacity: c.opts.WarmBytes,
+		DroppedWrites: n.droppedWrites.Load(), DroppedRemovals: c.removals.dropped.Load(), Capacity: c.opts.WarmBytes,
 	}
 	for i := range c.reads {
 		r := &c.reads[i]
@@ -110,7 +110,7 @@ func (c *Cache) TotalStats() Stats {
 		n.size, n.items = c.algorithm.Size(), c.algorithm.Len()
 	}
 	s.Size, s.NumItems, s.Puts, s.PutBytes = n.size, n.items, n.puts, n.putBytes
-	s.Evicted, s.EvictedBytes, s.Expired, s.DroppedWrites = n.evicted, n.evictedBytes, n.expired, n.droppedWrites
+	s.Evicted, s.EvictedBytes, s.Expired = n.evicted, n.evictedBytes, n.expired
 	return s
 }
 
@@ -165,11 +165,11 @@ func (r *readCounter) hit(source Source, bytes int) {
 type counters struct {
 	started time.Time
 
-	loads, loadErrors, collapsedLoads, refreshes, oversized, loadTime atomic.Int64
-	loadTimes                                                         [16]atomic.Int64
+	loads, loadErrors, collapsedLoads, refreshes, oversized, droppedWrites, loadTime atomic.Int64
+	loadTimes                                                                        [16]atomic.Int64
 
 	// These are guarded by Cache.mu.
-	puts, putBytes, evicted, evictedBytes, expired, droppedWrites, size, items int64
+	puts, putBytes, evicted, evictedBytes, expired, size, items int64
 
 	resetMu sync.Mutex
 	atReset Stats

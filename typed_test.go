@@ -3,7 +3,10 @@ package readthrough_test
 import (
 	"context"
 	"math"
+	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	rt "github.com/readthrough/readthrough"
 )
@@ -55,4 +58,41 @@ func TestTypedWrites(t *testing.T) {
 	got, err := typed.Get(bg, 2)
 	must(t, err)
 	wantEqual(t, "value", got, 1.5)
+}
+
+func TestTypedKeysNeverShareAnEncoding(t *testing.T) {
+	type id struct{ n int }
+	c := mustOpen(t, t.TempDir(), nil, rt.Options{})
+	byID := rt.NewTyped(c, rt.JSON[id]{}, rt.JSON[string]{})
+	if byID.Set(bg, id{1}, "one") == nil {
+		if v, err := byID.Get(bg, id{2}); err == nil {
+			t.Errorf("id 2 has %q", v)
+		}
+	}
+	byName := rt.NewTyped(c, rt.JSON[string]{}, rt.JSON[string]{})
+	if byName.Set(bg, "\xff", "ff") == nil {
+		if v, err := byName.Get(bg, "\xfe"); err == nil {
+			t.Errorf(`"\xfe" has %q`, v)
+		}
+	}
+}
+
+func TestManyReadersOfABadValueMakeOneLoad(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, typed := openTyped(t, t.TempDir(), func(context.Context, int) (int, error) {
+			time.Sleep(time.Second)
+			return 7, nil
+		})
+		must(t, c.Set(bg, []byte("1"), []byte("x")))
+		var wg sync.WaitGroup
+		for range 50 {
+			wg.Go(func() {
+				if got, err := typed.Get(bg, 1); got != 7 {
+					t.Errorf("got %d, error %v", got, err)
+				}
+			})
+		}
+		wg.Wait()
+		wantEqual(t, "loads", c.Stats().Loads, 1)
+	})
 }

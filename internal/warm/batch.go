@@ -20,12 +20,23 @@ type batch struct {
 	tails [kinds]*buffer // copies of the open blocks
 }
 
-// snapshot takes the next batch. A lean one has only what invalidations need, which may fit on a full disk.
-func (l *log) snapshot(lean bool) *batch {
+// A scope says how much a batch takes. The smaller ones are for a disk that has refused the larger.
+type scope int
+
+const (
+	everything scope = iota
+	withoutFills
+	deathsOnly // the moved records are then in memory only, but an invalidation counts for more
+)
+
+// snapshot takes the next batch.
+func (l *log) snapshot(s scope) *batch {
 	b := &batch{drops: l.drops}
 	b.take(l, deaths, len(l.streams[deaths].queue)+1)
-	if !lean {
+	if s <= withoutFills {
 		b.take(l, moves, len(l.streams[moves].queue)+1)
+	}
+	if s == everything {
 		b.take(l, order, maxOrderBlocks)
 		b.take(l, fills, min(maxFillBlocks, l.queuedFills()-max(0, l.excess())))
 	}

@@ -18,10 +18,16 @@ func diskBound(capacity int64) int64 { return capacity + capacity/2 + 32<<20 }
 
 // blockLimit returns how many blocks a file may hold between commits. The rest of diskBound is for the commit
 // under way, whose dropped pages are not free until it ends, and for bbolt's own pages and its growth step.
-func blockLimit(capacity int64) int { return int((capacity + capacity*2/5 + 4<<20) / blockSpan) }
+func (c *Config) blockLimit() int {
+	spare := 64
+	if c.Seams.Tight {
+		spare = 8
+	}
+	return int((c.Capacity+c.Capacity*2/5)/blockSpan) + spare
+}
 
 // excess returns by how many blocks the file would pass its limit if all were committed.
-func (l *log) excess() int { return len(l.blocks.slots) - blockLimit(l.cfg.Capacity) }
+func (l *log) excess() int { return len(l.blocks.slots) - l.cfg.blockLimit() }
 
 // A victim is a block worth cleaning.
 type victim struct {
@@ -106,6 +112,7 @@ func (l *log) evacuate(victims []victim, scratch *[]byte) error {
 	for i, r := range live {
 		if l.holds(r) {
 			l.put(moves, r.hash, &records[i])
+			l.moved++
 		}
 	}
 	for _, v := range victims {

@@ -97,6 +97,20 @@ func (t *Tier) closeFile() error {
 	return l.file.Load().close()
 }
 
+// keepLock locks the directory again if someone has removed it meanwhile, as the names in it may be another cache's by now.
+func (t *Tier) keepLock() error {
+	ours, _ := t.marker.os.Stat()
+	if there, _ := os.Stat(t.cfg.path(markerName)); os.SameFile(ours, there) {
+		return nil
+	}
+	m, err := openMarker(&t.cfg)
+	if err != nil {
+		return err
+	}
+	m, t.marker = t.marker, m
+	return m.close()
+}
+
 // removeFile durably removes the data file, if there is one.
 func (t *Tier) removeFile() error {
 	_ = t.closeFile() // whatever went wrong goes with the file

@@ -32,16 +32,16 @@ func blockKey(id blockID) []byte {
 type state struct {
 	seq      uint64 // counts commits, and carries on from one file to the next
 	capacity int64
-	clock    int64
+	clock    Clock
 	serial   blockID
 	digest   uint64 // the sum of the blocks' sums, which shows a block that is missing or from another time
 }
 
-const stateSize = 4 + 5*8 + 8
+const stateSize = 4 + 6*8 + 8
 
 func (s state) encode() []byte {
 	b := le.AppendUint32(nil, formatVersion)
-	for _, n := range []uint64{s.seq, uint64(s.capacity), uint64(s.clock), uint64(s.serial), s.digest} {
+	for _, n := range []uint64{s.seq, uint64(s.capacity), uint64(s.clock.Now), uint64(s.clock.Lead), uint64(s.serial), s.digest} {
 		b = le.AppendUint64(b, n)
 	}
 	return le.AppendUint64(b, xxhash.Sum64(b))
@@ -51,7 +51,8 @@ func parseState(b []byte) (state, error) {
 	if err := checkVersioned(b, stateSize); err != nil {
 		return state{}, err
 	}
-	s := state{le.Uint64(b[4:]), int64(le.Uint64(b[12:])), int64(le.Uint64(b[20:])), blockID(le.Uint64(b[28:])), le.Uint64(b[36:])}
+	word := func(i int) int64 { return int64(le.Uint64(b[4+8*i:])) }
+	s := state{uint64(word(0)), word(1), Clock{word(2), word(3)}, blockID(word(4)), uint64(word(5))}
 	if s.capacity <= 0 || s.serial > serialMask/2 {
 		return state{}, fmt.Errorf("%w: the state is out of range", ErrDamaged)
 	}
@@ -115,7 +116,7 @@ func (f *file) commit(b *batch) (offsets []int64, err error) {
 	next.seq++
 	next.capacity, next.serial = f.cfg.Capacity, b.serial
 	if !f.cfg.Existing {
-		next.clock = f.cfg.Now()
+		next.clock = f.cfg.Clock()
 	}
 	txID := math.MaxInt
 	buckets := make([]*bolt.Bucket, len(b.blocks))

@@ -73,7 +73,7 @@ func (l *log) load(file *layout) (*content, error) {
 	}
 	trimmed := l.trim(c)
 	c.oversized = l.cfg.Capacity < file.state.capacity &&
-		(trimmed || file.end > int64(blockLimit(l.cfg.Capacity))*blockSpan)
+		(trimmed || file.end > int64(l.cfg.blockLimit())*blockSpan)
 	return c, nil
 }
 
@@ -106,7 +106,7 @@ func (l *log) findLive(c *content, file *layout, dead []death) (unwanted []place
 					l.blocks.at(at).carried = p.hash
 				}
 			})
-			if !l.cfg.Keep(e.meta(), e.valueLen(), file.state.clock) {
+			if !l.cfg.Keep(e.meta(), e.valueLen()) {
 				unwanted = append(unwanted, p)
 				return
 			}

@@ -26,6 +26,7 @@ type log struct {
 	dead    int64    // the deaths that are still needed, as their blocks still exist
 	order   []uint32 // the slots of the saved order
 	expires int64    // the least block.expires
+	moved   int64    // the records that the cleaner has moved
 	cursor  uint32   // where the cleaner looks next
 }
 

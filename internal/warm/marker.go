@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"os"
-	"path/filepath"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -29,9 +28,12 @@ type marker struct {
 }
 
 func openMarker(cfg *Config) (*marker, error) {
+	if err := cfg.do("mkdir", func() error { return os.MkdirAll(cfg.Dir, 0o700) }); err != nil {
+		return nil, err
+	}
 	m := &marker{cfg: cfg}
 	err := cfg.do("lock", func() (err error) {
-		m.os, err = os.OpenFile(filepath.Join(cfg.Dir, markerName), os.O_RDWR|os.O_CREATE, 0o600)
+		m.os, err = os.OpenFile(cfg.path(markerName), os.O_RDWR|os.O_CREATE, 0o600)
 		return err
 	})
 	if err != nil {

@@ -25,15 +25,12 @@ func Open(cfg Config) (*Tier, error) {
 	t.cfg.seed = maphash.MakeSeed()
 	t.healthy, t.endHealthy = context.WithCancel(context.Background())
 
-	var err error
 	if cfg.Existing {
-		_, err = os.Stat(cfg.path(dataName))
-	} else {
-		err = cfg.do("mkdir", func() error { return os.MkdirAll(cfg.Dir, 0o700) })
+		if _, err := os.Stat(cfg.path(dataName)); err != nil {
+			return nil, err
+		}
 	}
-	if err != nil {
-		return nil, err
-	}
+	var err error
 	if t.marker, err = openMarker(&t.cfg); err != nil {
 		return nil, err
 	}
@@ -83,7 +80,7 @@ func (t *Tier) startEmpty(makeWay func() error) error {
 	l := newLog(&t.mu, &t.cfg)
 	t.log.Store(l)
 	t.content = &content{}
-	if err := t.createFile(l); !errors.Is(err, syscall.ENOSPC) {
+	if err := t.createFile(l); !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
 		return err
 	}
 	return nil
@@ -116,6 +113,7 @@ func (t *Tier) load() (err error) {
 	if t.cfg.Existing {
 		t.cfg.Capacity = f.state.capacity
 	}
+	t.cfg.Resume(f.state.clock)
 	l := newLog(&t.mu, &t.cfg)
 	if t.content, err = l.load(found); err != nil {
 		return err
@@ -160,7 +158,7 @@ func (t *Tier) shrink() error {
 		defer catchFault(debug.SetPanicOnFault(true), &err)
 		to := newLog(&t.mu, &t.cfg)
 		flush := func() error {
-			b := to.snapshot(false)
+			b := to.snapshot(everything)
 			offsets, err := f.commit(b)
 			if err == nil {
 				to.committed(b, offsets)

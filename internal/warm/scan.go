@@ -1,6 +1,7 @@
 package warm
 
 import (
+	"errors"
 	"fmt"
 	"iter"
 )
@@ -35,8 +36,10 @@ func (t *Tier) All() iter.Seq[Item] {
 		for i := range len(index{}) {
 			hashes = t.log.Load().index[i].hashes(hashes[:0])
 			for _, hash := range hashes {
-				if t.visit(hash, read) == nil && !yield(item) {
+				if err := t.visit(hash, read); err == nil && !yield(item) {
 					return
+				} else if errors.Is(err, ErrDamaged) {
+					t.cfg.OnLoss()
 				}
 			}
 		}

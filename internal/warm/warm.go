@@ -21,8 +21,8 @@ const (
 	// Never is the time of a record that is not to be swept.
 	Never = math.MaxInt64
 
-	// MaxCapacity is the largest capacity: 16 TiB, or 1 GiB where bbolt cannot map more than 2.
-	MaxCapacity = min(16<<40, math.MaxInt/2+1)
+	// MaxCapacity is the largest capacity: 16 TiB, or 640 MiB on 32 bits, so that bbolt needs to map only 1 GiB.
+	MaxCapacity = min(16<<40, (math.MaxInt/16+1)*5)
 
 	queueBytes = 16 << 20
 )
@@ -47,21 +47,25 @@ type Config struct {
 	// Existing opens a directory as it is: with its own capacity, and with an error if it has no sound file.
 	Existing bool
 
-	// Now is the caller's clock. Each commit saves its reading.
-	Now func() int64
+	// Clock reads the caller's clock, for each commit to save. Resume is given the last reading at Open.
+	Clock  func() Clock
+	Resume func(Clock)
 
 	// Expires returns when a record with the given meta is to be swept, or Never.
 	Expires func(meta []byte) int64
 
-	// Keep says at Open whether a record stays, given the clock's last saved reading.
-	Keep func(meta []byte, valueLen int, savedClock int64) bool
+	// Keep says at Open, after Resume, whether a record stays.
+	Keep func(meta []byte, valueLen int) bool
 
-	// OnLoss is called when the tier has had to drop all its records.
+	// OnLoss is called when the tier has had to drop records whose keys it cannot name.
 	OnLoss func()
 
 	Seams Seams
 	seed  maphash.Seed
 }
+
+// A Clock is a reading of the caller's clock, and how far that is ahead of the wall clock.
+type Clock struct{ Now, Lead int64 }
 
 // Seams are for tests. The zero value changes nothing.
 type Seams struct {
@@ -71,6 +75,9 @@ type Seams struct {
 
 	// Collide is the set of bits to clear in every hash.
 	Collide uint64
+
+	// Tight leaves a file little room beyond its share of the capacity, so that the cleaner runs in a small one too.
+	Tight bool
 
 	// NoMap reads the file with system calls, as on the systems where it is not mapped.
 	NoMap bool
@@ -92,6 +99,7 @@ func (c *Config) do(op string, f func() error) error {
 type Stats struct {
 	Corruptions, FailedCommits, Stalls int64 // since Open
 	QueuedBytes, DiskBytes             int64
+	Moved                              int64 // records, since the tier was last empty
 }
 
 // A Tier is an open directory. Its methods are safe for concurrent use.
@@ -139,7 +147,7 @@ func (t *Tier) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := t.stats
-	s.QueuedBytes = t.put - t.saved
+	s.QueuedBytes, s.Moved = t.put-t.saved, t.log.Load().moved
 	return s
 }
 
@@ -248,13 +256,20 @@ type Ticket struct {
 	records    bool // so the disk has to be healthy
 }
 
-// Ticket returns a ticket for every death so far, and if asked for every record put so far.
-// It covers all deaths since a key that is not in the index may have been evicted a moment ago, and still be in the file.
-func (t *Tier) Ticket(records bool) Ticket {
+// Ticket returns a ticket for every change so far.
+func (t *Tier) Ticket() Ticket {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.promised = t.kills
-	if records {
+	return Ticket{t.put, t.kills, true}
+}
+
+// Promise returns the ticket of an invalidation: for every death so far, and if asked for every record too. It covers
+// all deaths since a key that is not in the index may have been evicted a moment ago, and still be in the file.
+// If they cannot be committed, the next Open will not use the file.
+func (t *Tier) Promise(records bool) Ticket {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.promised = t.kills; records {
 		return Ticket{t.put, t.kills, true}
 	}
 	return Ticket{kills: t.kills}

@@ -25,9 +25,10 @@ func must(t testing.TB, err error) {
 func start(dir string, capacity int64) (*Tier, error) {
 	tier, err := Open(Config{
 		Dir: dir, Capacity: capacity, Logger: slog.New(slog.DiscardHandler),
-		Now:     func() int64 { return 0 },
+		Clock:   func() Clock { return Clock{} },
+		Resume:  func(Clock) {},
 		Expires: func([]byte) int64 { return Never },
-		Keep:    func([]byte, int, int64) bool { return true },
+		Keep:    func([]byte, int) bool { return true },
 		OnLoss:  func() {},
 	})
 	if err != nil {
@@ -52,7 +53,7 @@ func put(tier *Tier, key string, value []byte) bool {
 	return ok
 }
 
-func flush(tier *Tier) error { return tier.Wait(context.Background(), tier.Ticket(true)) }
+func flush(tier *Tier) error { return tier.Wait(context.Background(), tier.Ticket()) }
 
 func TestShardMatchesAMap(t *testing.T) {
 	var s shard
@@ -203,7 +204,7 @@ func FuzzBlocks(f *testing.F) {
 			file.blocks = append(file.blocks, storedBlock{id, 1, b.data[:b.front]})
 		}
 		tier := &Tier{cfg: Config{
-			Capacity: 1 << 20, Expires: func([]byte) int64 { return Never }, Keep: func([]byte, int, int64) bool { return true },
+			Capacity: 1 << 20, Expires: func([]byte) int64 { return Never }, Keep: func([]byte, int) bool { return true },
 		}}
 		tier.cfg.seed = maphash.MakeSeed()
 		l := newLog(&tier.mu, &tier.cfg)
@@ -225,7 +226,7 @@ func FuzzBlocks(f *testing.F) {
 }
 
 func FuzzStateAndMarker(f *testing.F) {
-	f.Add(state{1, 2, 3, 4, 5}.encode()[:stateSize-8])
+	f.Add(state{1, 2, Clock{3, 4}, 5, 6}.encode()[:stateSize-8])
 	f.Add([]byte{1, 0, 0, 0, 7, 0, 0, 0, 0, 0, 0, 0, 1})
 	f.Add([]byte{2, 0, 0, 0})
 	f.Fuzz(func(t *testing.T, body []byte) {

@@ -101,17 +101,20 @@ func (t *Tier) flush() error {
 		err = l.compactJournal()
 	}
 	if err == nil {
-		err = t.commit(l, false, freed)
+		err = t.commit(l, everything, freed)
 	}
 	if err == nil || errors.Is(err, ErrDamaged) {
 		return err
 	}
-	t.mu.Lock()
-	owed := t.buried < t.kills
-	t.mu.Unlock()
-	if owed {
-		if leanErr := t.commit(l, true, true); errors.Is(leanErr, ErrDamaged) {
-			return leanErr
+	for _, s := range []scope{withoutFills, deathsOnly} {
+		t.mu.Lock()
+		owed := t.buried < t.kills && s == withoutFills || t.buried < t.promised && l.streams[moves].pending()
+		t.mu.Unlock()
+		if !owed {
+			break
+		}
+		if smallErr := t.commit(l, s, true); errors.Is(smallErr, ErrDamaged) {
+			return smallErr
 		}
 	}
 	return err
@@ -125,6 +128,9 @@ func (t *Tier) prepareFile() (*log, error) {
 	if l.file.Load() != nil {
 		return l, nil
 	}
+	if err := t.keepLock(); err != nil {
+		return nil, err
+	}
 	if err := t.removeFile(); err != nil {
 		return nil, err
 	}
@@ -135,13 +141,13 @@ func (t *Tier) prepareFile() (*log, error) {
 }
 
 // commit writes one batch of l. It fails if fills are left waiting with no room, and no cleaning to make some.
-func (t *Tier) commit(l *log, lean, cleaning bool) error {
+func (t *Tier) commit(l *log, s scope, cleaning bool) error {
 	t.mu.Lock()
 	if l != t.log.Load() {
 		t.mu.Unlock()
 		return nil
 	}
-	b, kills := l.snapshot(lean), t.kills
+	b, kills := l.snapshot(s), t.kills
 	stuck := !cleaning && len(b.blocks)+len(b.drops) == 0 && l.streams[fills].pending()
 	t.mu.Unlock()
 	if stuck {
