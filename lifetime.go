@@ -42,6 +42,12 @@ func (c *Cache) state(s *stamp) state {
 	return expired
 }
 
+func (c *Cache) isFreshValue(meta *[maxStampSize]byte) bool {
+	var s stamp
+	s.parse(meta[:])
+	return !s.notFound && c.state(&s) == fresh
+}
+
 func (s *stamp) age(now int64) time.Duration { return time.Duration(max(0, now-s.born)) }
 
 // after returns the time at which the entry is d past its TTL.
@@ -123,18 +129,20 @@ func (s *stamp) parse(meta []byte) (metadata []byte) {
 	}
 	flags, rest := meta[0], meta[minStampSize:]
 	*s = stamp{born: int64(binary.LittleEndian.Uint64(meta[1:])), ttl: Forever, notFound: flags&flagNotFound != 0}
-	take := func(flag byte, d *time.Duration) {
-		if flags&flag != 0 && len(rest) >= 8 {
-			*d, rest = max(0, time.Duration(binary.LittleEndian.Uint64(rest))), rest[8:]
-			flags &^= flag
-		}
+	if flags&flagTTL != 0 && len(rest) >= 8 {
+		s.ttl, rest, flags = durationAt(rest), rest[8:], flags&^flagTTL
 	}
-	take(flagTTL, &s.ttl)
-	take(flagRevalidate, &s.revalidate)
-	take(flagIfError, &s.ifError)
+	if flags&flagRevalidate != 0 && len(rest) >= 8 {
+		s.revalidate, rest, flags = durationAt(rest), rest[8:], flags&^flagRevalidate
+	}
+	if flags&flagIfError != 0 && len(rest) >= 8 {
+		s.ifError, rest, flags = durationAt(rest), rest[8:], flags&^flagIfError
+	}
 	if flags&^flagNotFound != 0 {
 		*s = stamp{}
 		return nil
 	}
 	return rest
 }
+
+func durationAt(b []byte) time.Duration { return max(0, time.Duration(binary.LittleEndian.Uint64(b))) }

@@ -115,6 +115,16 @@ func (c *Cache) Get(ctx context.Context, key []byte) ([]byte, error) {
 // AppendValue is [Cache.Get] into the end of dst. A hit allocates nothing if dst has room. With an error it returns dst.
 // All of that room may be written to, so key must not lie in it.
 func (c *Cache) AppendValue(ctx context.Context, dst, key []byte) ([]byte, error) {
+	// A fresh hot hit is answered here, in so few instructions that the CPU can start on the next read's cache misses
+	// while it waits for this one's. All else, a bad key and a closed cache too, is left to read.
+	var meta [maxStampSize]byte
+	room := dst[len(dst):cap(dst)]
+	if n, _, ok := c.hot.Read(key, room, meta[:]); ok && n <= len(room) && (meta[0] == 0 || c.isFreshValue(&meta)) {
+		stripe := stripeOf()
+		c.reads[stripe].hotHit(n)
+		c.recordUse(stripe, key)
+		return dst[:len(dst)+n], nil
+	}
 	return c.read(ctx, dst, key, nil, nil)
 }
 

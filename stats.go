@@ -91,8 +91,9 @@ func (c *Cache) TotalStats() Stats {
 	}
 	for i := range c.reads {
 		r := &c.reads[i]
-		s.HotHits += r.hits[FromHot-1].Load()
-		s.WarmHits += r.hits[FromWarm-1].Load()
+		r.fold()
+		s.HotHits += r.hotHits.Load()
+		s.WarmHits += r.warmHits.Load()
 		s.Misses += r.misses.Load()
 		s.StaleHits += r.stale.Load()
 		s.GetBytes += r.bytes.Load()
@@ -151,13 +152,38 @@ func (c *Cache) releaseAlgorithm() {
 type readCounters [1 << stripeBits]readCounter
 
 type readCounter struct {
-	hits                 [2]atomic.Int64 // by Source
-	bytes, misses, stale atomic.Int64
-	_                    [2*cacheLine - 5*8]byte // the array need not start on a line
+	recent                                  atomic.Uint64 // hot hits above their bytes, so that one addition counts both
+	hotHits, warmHits, bytes, misses, stale atomic.Int64
+	foldMu                                  sync.Mutex
+	_                                       [2*cacheLine - 7*8]byte // the array need not start on a line
+}
+
+const (
+	recentBytesBits = 40
+	recentHalfFull  = 1<<63 | 1<<(recentBytesBits-1)
+)
+
+func (r *readCounter) hotHit(bytes int) {
+	if r.recent.Add(1<<recentBytesBits+uint64(bytes))&recentHalfFull != 0 {
+		r.fold()
+	}
+}
+
+// fold moves the recent counts to the wide ones.
+func (r *readCounter) fold() {
+	r.foldMu.Lock()
+	recent := r.recent.Swap(0)
+	r.hotHits.Add(int64(recent >> recentBytesBits))
+	r.bytes.Add(int64(recent % (1 << recentBytesBits)))
+	r.foldMu.Unlock()
 }
 
 func (r *readCounter) hit(source Source, bytes int) {
-	r.hits[(source-1)&1].Add(1)
+	if source == FromHot {
+		r.hotHit(bytes)
+		return
+	}
+	r.warmHits.Add(1)
 	r.bytes.Add(int64(bytes))
 }
 
