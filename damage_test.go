@@ -129,7 +129,20 @@ func TestDamageToTheStructureStartsEmpty(t *testing.T) {
 		"huge overflow":      inPlace(func(b []byte) { ne.PutUint32(pageAt(b, leaf)[12:], 1<<32-1) }),
 		"branch to itself":   inPlace(func(b []byte) { ne.PutUint64(pageAt(b, branch)[24:], uint64(branch)) }),
 		"branch loses a leg": inPlace(func(b []byte) { pageAt(b, branch)[10]-- }),
-		"used page is free":  inPlace(func(b []byte) { ne.PutUint64(pageAt(b, freelist)[16:], uint64(block)) }),
+		"used page is free": inPlace(func(b []byte) {
+			p := pageAt(b, freelist)
+			n := ne.Uint16(p[10:])
+			ne.PutUint16(p[10:], n+1)
+			ne.PutUint64(p[16+8*n:], uint64(block))
+		}),
+		"the deaths from before the deletes": inPlace(func(b []byte) { // sound in itself, as in a mix of two copies
+			for id := range len(b) / pageSize {
+				if p := pageAt(b, id); string(p[32:48]) == "readthrough:data" && binary.LittleEndian.Uint64(p[56:])>>46 == 2 {
+					binary.LittleEndian.PutUint16(p[64:], 20)
+					binary.LittleEndian.PutUint64(p[48:], xxhash.Sum64(p[56:68]))
+				}
+			}
+		}),
 		"huge freelist": inPlace(func(b []byte) {
 			ne.PutUint16(pageAt(b, freelist)[10:], 0xFFFF)
 			ne.PutUint64(pageAt(b, freelist)[16:], 1<<40)

@@ -28,3 +28,5 @@ func (c *Cache) DropHot() { c.hot.Reset() }
 
 // Moved returns how many records the cleaner has moved since Open or Empty.
 func (c *Cache) Moved() int64 { return c.warm.Stats().Moved }
+
+func (c *Cache) CountHotHit(bytes int) { c.reads[0].hotHit(bytes) }

@@ -121,8 +121,9 @@ func (c *Cache) AppendValue(ctx context.Context, dst, key []byte) ([]byte, error
 	room := dst[len(dst):cap(dst)]
 	if n, _, ok := c.hot.Read(key, room, meta[:]); ok && n <= len(room) && (meta[0] == 0 || c.isFreshValue(&meta)) {
 		stripe := stripeOf()
-		c.reads[stripe].hotHit(n)
-		c.recordUse(stripe, key)
+		if c.reads[stripe].hotHit(n); c.uses.wants(stripe) {
+			c.recordUse(stripe, key)
+		}
 		return dst[:len(dst)+n], nil
 	}
 	return c.read(ctx, dst, key, nil, nil)

@@ -613,3 +613,11 @@ func TestRelativeDirectorySurvivesChdir(t *testing.T) {
 	t.Chdir(t.TempDir())
 	must(t, c.Empty(bg))
 }
+
+func TestStatsOutgrowTheirPackedCounter(t *testing.T) {
+	c := mustOpen(t, t.TempDir(), nil, rt.Options{})
+	for range 2000 {
+		c.CountHotHit(1 << 30)
+	}
+	wantEqual(t, "hits and bytes", [2]int64{c.Stats().HotHits, c.Stats().GetBytes}, [2]int64{2000, 2000 << 30})
+}

@@ -38,15 +38,13 @@ func (u *useBuffers) init() {
 	u.spare, u.credit = make([]byte, 0, useBufferBytes), maxUseCredit
 }
 
-func (c *Cache) recordUse(stripe uint8, key []byte) {
-	if i := int(stripe) % len(c.uses.all); !c.uses.all[i].full.Load() {
-		c.bufferUse(i, key)
-	}
-}
+// wants saves a call of recordUse when the buffer is full, as it is under a flood of hits.
+func (u *useBuffers) wants(stripe uint8) bool { return !u.all[int(stripe)%len(u.all)].full.Load() }
 
-func (c *Cache) bufferUse(i int, key []byte) {
+func (c *Cache) recordUse(stripe uint8, key []byte) {
+	i := int(stripe) % len(c.uses.all)
 	b := &c.uses.all[i]
-	if !b.mu.TryLock() {
+	if b.full.Load() || !b.mu.TryLock() {
 		return
 	}
 	first := len(b.keys) == 0

@@ -153,7 +153,11 @@ func (c *Cache) Read(key, value, meta []byte) (valueLen, metaLen int, ok bool) {
 			if v := r.value(); len(v) <= len(value) {
 				copy(value[:len(v)], v)
 			}
-			copy(meta, r.meta())
+			if m := r.meta(); len(m) >= 8 && len(m) <= 16 && len(m) <= len(meta) { // two moves cost less than a call
+				*(*[8]byte)(meta), *(*[8]byte)(meta[len(m)-8:]) = [8]byte(m), [8]byte(m[len(m)-8:])
+			} else {
+				copy(meta, m)
+			}
 			s.hits.Add(1)
 			s.mu.RUnlock()
 			return r.valueLen(), r.metaLen(), true
