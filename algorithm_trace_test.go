@@ -59,6 +59,9 @@ func TestHitRatiosOnTraces(t *testing.T) {
 
 // The eviction suite in bench does the same for every trace and capacity.
 func TestCacheKeepsTheAlgorithmsHitRatio(t *testing.T) {
+	if raceEnabled {
+		t.Skip("slow under the race detector, and it measures only hit ratios")
+	}
 	const dirVar = "TRACE_CHILD_DIR"
 	trace := loadTrace(t, "web-shop07")
 	trace.Requests = trace.Requests[:20_000]

@@ -60,7 +60,7 @@ func evictionDraw(path string, names []string, panels []evictionGains, ticks plo
 	svg := vgsvg.New(800, 420)
 	canvas := draw.New(svg)
 	canvas.SetColor(color.White)
-	canvas.Fill(canvas.Rectangle.Path())
+	canvas.Fill(canvas.Path())
 	tiles := draw.Tiles{Rows: 2, Cols: 4, PadX: 14, PadY: 14, PadTop: 8, PadBottom: 8, PadLeft: 8, PadRight: 8}
 	legend := plot.NewLegend()
 	legend.Top, legend.Left, legend.XOffs, legend.YOffs, legend.Padding = true, true, 40, -40, 6
