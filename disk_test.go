@@ -58,6 +58,21 @@ func TestDirectoryLevelsOffUnderChurn(t *testing.T) {
 	}
 }
 
+// No block dies by itself here, so all the space has to come from the cleaner.
+func TestSurvivorInEveryBlockCannotPinTheFile(t *testing.T) {
+	dir := t.TempDir()
+	c := mustOpen(t, dir, nil, rt.Options{WarmBytes: miB, AsyncInvalidation: true})
+	for i := range 1000 {
+		setVersion(t, c, keyOf(i), 1, 20)
+		setVersion(t, c, []byte("filler"), 1, 60000)
+	}
+	mustClose(t, c, dir)
+	if size := dirSize(t, dir); size > miB*3/2+32*miB || c.Stats().Corruptions > 0 {
+		t.Errorf("the directory has %d bytes; %+v", size, c.Stats())
+	}
+	wantEqual(t, "held", countHeld(mustOpen(t, dir, nil, rt.Options{}), 0, 1000), 1000)
+}
+
 func TestSmallerCapacityKeepsTheMostUseful(t *testing.T) {
 	dir := t.TempDir()
 	c := mustOpen(t, dir, nil, rt.Options{WarmBytes: 64 * miB, AsyncInvalidation: true})

@@ -115,9 +115,9 @@ func (c *Cache) Empty(ctx context.Context) error {
 
 // Sync returns when all that is cached so far, and every invalidation so far, is on disk.
 func (c *Cache) Sync(ctx context.Context) error {
-	unsaved := c.unsaved.Load() > 0 // first, as the chore may queue them during the flush
+	mended := c.mended.Load() // first, as what the chore queues during the flush is no part of it
 	err := c.flush(ctx)
-	if err == nil && unsaved {
+	if err == nil && c.lapses.Load() > mended {
 		if err = c.reconcile(ctx); err == nil {
 			err = c.flush(ctx)
 		}

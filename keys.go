@@ -31,7 +31,7 @@ func (c *Cache) Keys() iter.Seq[KeyInfo] {
 
 		// Keys that a sick disk has left in memory come first, since they may reach the disk during the scan.
 		unsaved := map[string]bool{}
-		if c.unsaved.Load() > 0 {
+		if c.hasUnsaved() {
 			for key := range c.hot.Keys() {
 				if c.warm.Has(key) || unsaved[string(key)] {
 					continue

@@ -45,9 +45,10 @@ type Cache struct {
 	counters    counters
 	chores      chores
 
-	// unsaved counts the events that have left keys in the Algorithm but not in the warm tier.
-	unsaved atomic.Int64
-	scans   sync.RWMutex // shared by DeletePrefix, so that reconcile moves no key behind its back
+	// lapses counts the events that have left keys in the Algorithm but not in the warm tier, and mended
+	// those that reconcile has made up for.
+	lapses, mended atomic.Int64
+	scans          sync.RWMutex // shared by DeletePrefix, so that reconcile moves no key behind its back
 
 	mu        sync.Mutex
 	algorithm Algorithm                  // nil after Close
@@ -79,7 +80,7 @@ func OpenExisting(dir string) (*Cache, error) {
 func (c *Cache) Close() (err error) {
 	c.closeOnce.Do(func() {
 		c.chores.stop()
-		if c.unsaved.Load() > 0 {
+		if c.hasUnsaved() {
 			err = c.Sync(context.Background())
 		}
 		c.mu.Lock()

@@ -10,12 +10,14 @@ import (
 )
 
 func (c *Cache) noteUnsaved() {
-	c.unsaved.Add(1)
+	c.lapses.Add(1)
 	c.chores.wake()
 }
 
+func (c *Cache) hasUnsaved() bool { return c.mended.Load() < c.lapses.Load() }
+
 func (c *Cache) reconcileDue(last int64) int64 {
-	if c.unsaved.Load() > 0 {
+	if c.hasUnsaved() {
 		return last
 	}
 	return warm.Never
@@ -26,7 +28,7 @@ var errSickDisk = errors.New("readthrough: the disk takes no writes")
 // reconcile mends what a sick disk has left behind: keys that the Algorithm has and the warm tier lacks.
 // Those that are still in the hot tier are written, and the others forgotten.
 func (c *Cache) reconcile(ctx context.Context) error {
-	if c.unsaved.Load() == 0 {
+	if !c.hasUnsaved() {
 		return nil
 	}
 	if !c.warm.Healthy() {
@@ -34,7 +36,7 @@ func (c *Cache) reconcile(ctx context.Context) error {
 	}
 	c.scans.Lock()
 	defer c.scans.Unlock()
-	events := c.unsaved.Load()
+	lapses := c.lapses.Load()
 	var keys packedKeys
 	err := c.locked(func() {
 		for key := range c.algorithm.All() {
@@ -49,7 +51,7 @@ func (c *Cache) reconcile(ctx context.Context) error {
 		}
 	}
 	if err == nil {
-		c.unsaved.Add(-events)
+		c.mended.Store(lapses)
 	}
 	return err
 }

@@ -186,8 +186,8 @@ func (t *Tier) lose(cause error) {
 	t.mu.Lock()
 	t.replaceLog()
 	t.stats.Corruptions++
-	t.mu.Unlock()
 	t.cfg.OnLoss()
+	t.mu.Unlock()
 	t.cfg.Logger.Error("readthrough: the disk tier is damaged, and starts empty", "dir", t.cfg.Dir, "cause", cause)
 }
 
