@@ -7,6 +7,10 @@ import "iter"
 // An Algorithm is called under a lock, so it needs none of its own, and it must not block or call the cache.
 // It copies the keys that it keeps. Keys that it returns are valid until the next call.
 // One Algorithm serves one open Cache at a time.
+//
+// One that knows more than All can say may also be an [encoding.BinaryMarshaler] and [encoding.BinaryUnmarshaler].
+// Close then saves up to 4 bytes for each key and 64 KiB besides, and Open offers them back after the keys. They may be
+// another Algorithm's, or for other keys: it should then return an error, which is ignored.
 type Algorithm interface {
 	// Cap returns the capacity in bytes. It never changes.
 	Cap() int64

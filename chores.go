@@ -2,6 +2,7 @@ package readthrough
 
 import (
 	"context"
+	"encoding"
 	"time"
 
 	"github.com/readthrough/readthrough/internal/warm"
@@ -133,17 +134,24 @@ func (c *Cache) orderDue(last int64) int64 {
 	return warm.Never
 }
 
-// saveOrder queues the Algorithm's order for the next Open, if it has changed. Hits go on meanwhile, but fills wait.
+// saveOrder queues the Algorithm's order for the next Open, unless it is as Open found it. Hits go on meanwhile, but fills wait.
 func (c *Cache) saveOrder() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.drainUses(); c.existing || c.changes.puts+c.changes.uses == 0 {
+	c.drainUses()
+	if c.changes.ever = c.changes.ever || c.changes.puts+c.changes.uses > 0; c.existing || !c.changes.ever {
 		return
 	}
 	order := make(warm.Order, 0, c.algorithm.Len()*warm.OrderItemSize)
 	for key, uses := range c.algorithm.All() {
 		order = order.Append(key, uses)
 	}
-	c.warm.SaveOrder(order)
+	var notes []byte
+	if a, ok := c.algorithm.(encoding.BinaryMarshaler); ok && c.closed.Load() { // they fit only the keys as they are now
+		if b, err := a.MarshalBinary(); err == nil && len(b) <= order.MaxNotes() {
+			notes = b
+		}
+	}
+	c.warm.SaveOrder(order, notes)
 	c.changes.puts, c.changes.uses = 0, 0
 }

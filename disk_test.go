@@ -1,9 +1,11 @@
 package readthrough_test
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -110,6 +112,60 @@ func TestCloseKeepsTheEvictionOrder(t *testing.T) {
 		mustClose(t, mustOpen(t, dir, nil, rt.Options{Algorithm: algorithm}), dir)
 		wantEqual(t, "the order is the same", fmt.Sprint(list()) == fmt.Sprint(before), true)
 	}
+}
+
+func TestCloseKeepsWhatSizeAwareHasLearnt(t *testing.T) {
+	dir, rng, algorithm := t.TempDir(), rand.New(rand.NewPCG(1, 5)), rt.NewSizeAware(4*miB)
+	model := func() string {
+		state, err := algorithm.MarshalBinary()
+		must(t, err)
+		return string(state[:8000])
+	}
+	c := mustOpen(t, dir, &origin{size: 2000}, rt.Options{Algorithm: algorithm})
+	for range 10000 {
+		wantVersion(t, c, keyOf(rng.IntN(4000)), 0)
+	}
+	mustClose(t, c, dir)
+	before := model()
+	mustClose(t, mustOpen(t, dir, nil, rt.Options{Algorithm: algorithm}), dir)
+	wantEqual(t, "the model is the same", model() == before, true)
+
+	// With other keys the times of use would not fit, so all of it is passed over.
+	c, err := rt.OpenExisting(dir)
+	must(t, err)
+	for info := range c.Keys() {
+		must(t, errors.Join(c.Delete(bg, info.Key), c.Set(bg, []byte("other"), []byte{})))
+		break
+	}
+	mustClose(t, c, dir)
+	mustClose(t, mustOpen(t, dir, nil, rt.Options{Algorithm: algorithm}), dir)
+	wantEqual(t, "the model is the same", model() == before, false)
+}
+
+func FuzzSizeAwareState(f *testing.F) {
+	restored := func() *rt.SizeAware {
+		s := rt.NewSizeAware(1000)
+		for i := range 10 {
+			s.PutOnStartup(keyOf(i), 100)
+		}
+		return s
+	}
+	state, err := restored().MarshalBinary()
+	must(f, err)
+	f.Add(uint16(12), []byte{0, 0, 0, 0, 0, 0, 0, 0})
+	f.Add(uint16(20), []byte{0, 0, 0, 0, 0, 0, 0xF8, 0x7F})
+	f.Add(uint16(len(state)-20), []byte{0xFF, 0xFF, 0xFF, 0xFF})
+	f.Fuzz(func(t *testing.T, at uint16, patch []byte) {
+		s, b := restored(), slices.Clone(state)
+		copy(b[int(at)%len(b):], patch)
+		_ = s.UnmarshalBinary(b)
+		for i := range 100 {
+			s.PutAndEvict(keyOf(i%30), 100)
+		}
+		if s.Size() > s.Cap() || s.Len() < 9 {
+			t.Errorf("%d keys of %d bytes", s.Len(), s.Size())
+		}
+	})
 }
 
 func TestOrderIsSavedNowAndThen(t *testing.T) {

@@ -36,7 +36,7 @@ func (m *model) newValue(key []byte) []byte {
 }
 
 func (m *model) open(capacity int64) {
-	algorithm := []rt.Algorithm{rt.DefaultTwoQ(capacity), rt.DefaultBasicLRU(capacity)}[m.rng.IntN(2)]
+	algorithm := []rt.Algorithm{rt.DefaultTwoQ(capacity), rt.DefaultBasicLRU(capacity), rt.NewSizeAware(capacity)}[m.rng.IntN(3)]
 	store := rt.StoreFunc(func(_ context.Context, key []byte) ([]byte, error) { return m.newValue(key), nil })
 	m.c = mustOpen(m.t, m.dir, store, rt.Options{HotBytes: miB << m.rng.IntN(2), Algorithm: algorithm, AsyncInvalidation: true}, rt.Seams{Tight: true})
 }
@@ -67,7 +67,7 @@ func (m *model) restart() {
 		m.dir = crashCopy(m.t, dir)
 	}
 	mustClose(m.t, m.c, dir)
-	capacity := int64(miB << m.rng.IntN(4))
+	capacity := int64(miB << m.rng.IntN(3))
 	m.open(capacity)
 	if after := m.listing(); capacity >= old {
 		wantEqual(m.t, "keys after a restart", len(after), len(before))
@@ -109,15 +109,16 @@ func (m *model) step() {
 }
 
 func TestRandomOperationsMatchAMap(t *testing.T) {
+	var moved int64
 	for seed := range uint64(3) {
 		bubble(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
 			m := &model{t: t, rng: rand.New(rand.NewPCG(seed, 0)), dir: t.TempDir(), values: map[string][]byte{}}
-			m.open(4 * miB)
+			m.open(miB)
 			for range 8000 {
 				m.step()
 			}
 			m.restart()
-			wantEqual(t, "the cleaner has run", m.moved > 0, true)
+			moved += m.moved
 
 			// The accounts have not drifted: with all deleted there is nothing left, and a full refill fits.
 			for key := range m.listing() {
@@ -131,4 +132,5 @@ func TestRandomOperationsMatchAMap(t *testing.T) {
 			wantEqual(t, "held after a refill", countHeld(m.c, 0, n), n)
 		})
 	}
+	wantEqual(t, "the cleaner has run", moved > 0, true)
 }

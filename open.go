@@ -1,6 +1,7 @@
 package readthrough
 
 import (
+	"encoding"
 	"errors"
 	"fmt"
 	"hash/maphash"
@@ -99,7 +100,11 @@ func (c *Cache) openWarm(dir string, s warm.Seams) (err error) {
 		}
 		c.algorithm = c.opts.Algorithm
 		c.algorithm.Empty()
+		notes := c.warm.Notes()
 		err = errors.Join(err, c.warm.Start(c.restore))
+		if a, ok := c.algorithm.(encoding.BinaryUnmarshaler); ok && len(notes) > 0 {
+			_ = a.UnmarshalBinary(notes) // it does well enough without
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("readthrough: open %s: %w", dir, err)

@@ -51,9 +51,12 @@ type Cache struct {
 	scans          sync.RWMutex // shared by DeletePrefix, so that reconcile moves no key behind its back
 
 	mu        sync.Mutex
-	algorithm Algorithm                  // nil after Close
-	changes   struct{ puts, uses int64 } // since the order was saved
-	keyCopy   []byte                     // for the Algorithm
+	algorithm Algorithm // nil after Close
+	changes   struct {
+		puts, uses int64 // since the order was saved
+		ever       bool  // it has been saved since Open
+	}
+	keyCopy []byte // for the Algorithm
 
 	closeOnce sync.Once
 }

@@ -38,6 +38,7 @@ func (l *log) snapshot(s scope) *batch {
 	}
 	if s == everything {
 		b.take(l, order, maxOrderBlocks)
+		b.take(l, notes, maxOrderBlocks-b.taken[order])
 		b.take(l, fills, min(maxFillBlocks, l.queuedFills()-max(0, l.excess())))
 	}
 	for k := range l.streams {

@@ -16,7 +16,7 @@ const (
 	blockSize  = blockSpan - blockLead // a block, with its header
 	blockHead  = 20                    // the header: sum, id, front, carry
 	blockRoom  = blockSize - blockHead // what is left for records
-	kindShift  = 46                    // so that an id and an offset fit in 64 bits together
+	kindShift  = 46                    // so that the id of a block of records and an offset fit in 64 bits together
 	serialMask = blockID(1)<<kindShift - 1
 )
 
@@ -30,6 +30,7 @@ const (
 	moves              // records that the cleaner moved
 	deaths             // the places of records that are dead
 	order              // the saved eviction order
+	notes              // what else the eviction algorithm has saved
 	kinds
 )
 

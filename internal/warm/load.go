@@ -18,7 +18,8 @@ type content struct {
 	records   []found // in the order of the log
 	ranks     []rank  // the least useful first
 	heads     []head  // by slot
-	oversized bool    // the file was made for a larger capacity, and should shrink
+	notes     []byte
+	oversized bool // the file was made for a larger capacity, and should shrink
 }
 
 func (c *content) entry(r found) entry { return entry(c.heads[r.slot][r.entryOff:][:r.entryLen]) }
@@ -51,6 +52,8 @@ func (l *log) load(file *layout) (*content, error) {
 			dead = appendDeaths(dead, b.head)
 		case order:
 			saved = append(saved, b.head)
+		case notes:
+			c.notes = append(c.notes, b.head[blockHead:]...)
 		}
 	}
 	slices.Sort(dead)

@@ -24,7 +24,7 @@ type log struct {
 
 	journal []uint32 // the slots of the blocks of deaths, oldest first
 	dead    int64    // the deaths that are still needed, as their blocks still exist
-	order   []uint32 // the slots of the saved order
+	order   []uint32 // the slots of the saved order and notes
 	expires int64    // the least block.expires
 	moved   int64    // the records that the cleaner has moved
 	cursor  uint32   // where the cleaner looks next
@@ -75,7 +75,7 @@ func (l *log) list(id blockID, slot uint32) {
 	switch id.kind() {
 	case deaths:
 		l.journal = append(l.journal, slot)
-	case order:
+	case order, notes:
 		l.order = append(l.order, slot)
 	}
 }

@@ -126,6 +126,9 @@ func (t *Tier) load() (err error) {
 	return nil
 }
 
+// Notes returns those saved with the order. It is called before Start.
+func (t *Tier) Notes() []byte { return t.content.notes }
+
 // Start offers admit each record, the least useful first, kills those that it refuses, and starts the writer.
 // admit must not keep the key. After an error the tier is closed.
 func (t *Tier) Start(admit func(key []byte, charge int64, uses int) bool) (err error) {
@@ -185,7 +188,7 @@ func (t *Tier) shrink() error {
 				}
 			}
 		}
-		to.setOrder(saved)
+		to.setOrder(saved, nil)
 		for more := true; more; more = to.pending() {
 			if err := flush(); err != nil {
 				return err

@@ -27,19 +27,28 @@ func (o Order) Append(key []byte, uses int) Order {
 
 func orderHash(key []byte) uint32 { return uint32(xxhash.Sum64(key)) }
 
-// setOrder replaces the saved order.
-func (l *log) setOrder(o Order) {
+// MaxNotes returns how many bytes of notes go with an order.
+func (o Order) MaxNotes() int { return len(o)/OrderItemSize*4 + 64<<10 }
+
+// setOrder replaces the saved order and notes.
+func (l *log) setOrder(o Order, extra []byte) {
 	for _, slot := range l.order {
 		l.drop(slot)
 	}
 	l.order = nil
-	for len(o) > 0 {
-		b := l.tail(order, OrderItemSize)
-		n := copy(b.data[b.front:][:b.room()/OrderItemSize*OrderItemSize], o)
+	l.appendAll(order, o, OrderItemSize)
+	l.appendAll(notes, extra, 1)
+}
+
+// appendAll queues data in blocks of their own, which split no item.
+func (l *log) appendAll(k kind, data []byte, itemSize int) {
+	for len(data) > 0 {
+		b := l.tail(k, itemSize)
+		n := copy(b.data[b.front:][:b.room()/itemSize*itemSize], data)
 		b.front += uint16(n)
-		o = o[n:]
+		data = data[n:]
 	}
-	l.seal(order)
+	l.seal(k)
 }
 
 // A rank is a record's position in the log, with its count of uses.

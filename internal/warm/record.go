@@ -8,7 +8,7 @@ const (
 
 	entryHead = 12 // sum, value length, key length, meta length
 
-	// bookkeeping is charged for a record's share of the saved order and the deaths.
+	// bookkeeping is charged for a record's share of the saved order and notes, and the deaths.
 	bookkeeping = 11
 
 	// An entry does not span blocks, so it may leave unused up to its own length of the block before.

@@ -224,11 +224,11 @@ func (t *Tier) replaceLog() {
 	t.changed(true)
 }
 
-// SaveOrder queues the eviction order for the next Open.
-func (t *Tier) SaveOrder(o Order) {
+// SaveOrder queues the eviction order for the next Open, with notes that are opaque here.
+func (t *Tier) SaveOrder(o Order, notes []byte) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.log.Load().setOrder(o)
+	t.log.Load().setOrder(o, notes)
 	t.changed(false)
 }
 

@@ -146,7 +146,7 @@ func sampleFile(t testing.TB) []byte {
 	for _, key := range []string{"a", "b", "a", "c"} {
 		put(tier, key, bytes.Repeat([]byte(key), 20000))
 	}
-	tier.SaveOrder(Order{}.Append([]byte("b"), 0).Append([]byte("a"), 2))
+	tier.SaveOrder(Order{}.Append([]byte("b"), 0).Append([]byte("a"), 2), []byte("notes"))
 	must(t, tier.Close())
 	b, err := os.ReadFile(filepath.Join(dir, dataName))
 	must(t, err)
