@@ -18,7 +18,7 @@ func Names() []string {
 	return []string{"block-arc-p3", "block-w106", "db-oltp", "kv-scarab-recs", "web-adaptsize", "web-nasa", "web-shop07"}
 }
 
-// Dir returns the directory of the traces: $READTHROUGH_TRACES, or else ../shared/traces from the repository's root.
+// Dir returns the directory of the traces: $READTHROUGH_TRACES, or else a default beside the repository's root.
 func Dir(root string) (string, error) {
 	dir := os.Getenv("READTHROUGH_TRACES")
 	if dir == "" {
