@@ -1,9 +1,11 @@
 package httpcache
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net/url"
+	"strconv"
 	"strings"
 )
 
@@ -84,15 +86,21 @@ func escape(s, punctuation string) string {
 func isHex(c byte) bool { return strings.IndexByte("0123456789abcdefABCDEF", c) >= 0 }
 
 // climbs reports whether some server could find a ".." segment in path. Servers differ: they decode before
-// they split, or twice, take a backslash for a slash, or drop what follows a semicolon.
+// they split, or more than once, take a backslash for a slash, or drop what follows a semicolon or the like.
 func climbs(path string) bool {
-	path = strings.ReplaceAll(strings.ToLower(path), "%25", "%")
-	for segment := range strings.SplitSeq(separators.Replace(path), "/") {
-		if name, _, _ := strings.Cut(segment, ";"); name == ".." {
+	plain := make([]byte, 0, len(path))
+	for _, c := range []byte(path) {
+		plain = append(plain, c)
+		// What an escape stands for may complete another.
+		for n := len(plain); n >= 3 && plain[n-3] == '%' && isHex(plain[n-2]) && isHex(plain[n-1]); n -= 2 {
+			b, _ := strconv.ParseUint(string(plain[n-2:]), 16, 8) // two digits fit
+			plain = append(plain[:n-3], byte(b))
+		}
+	}
+	for segment := range bytes.FieldsFuncSeq(plain, func(r rune) bool { return r == '/' || r == '\\' }) {
+		if rest, ok := bytes.CutPrefix(segment, []byte("..")); ok && (len(rest) == 0 || strings.IndexByte(";?#\x00", rest[0]) >= 0) {
 			return true
 		}
 	}
 	return false
 }
-
-var separators = strings.NewReplacer("%2e", ".", "%2f", "/", "%5c", "/", "%3b", ";", "%00", ";")

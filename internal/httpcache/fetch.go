@@ -79,7 +79,7 @@ func (a *Answer) confirms(stored http.Header) bool {
 	if a.NoStore || a.Header["Set-Cookie"] != nil {
 		return false
 	}
-	if vary := a.Header.Get("Vary"); vary != "" && !strings.EqualFold(vary, stored.Get("Vary")) {
+	if vary := strings.Join(a.Header["Vary"], ", "); vary != "" && !strings.EqualFold(vary, strings.Join(stored["Vary"], ", ")) {
 		return false
 	}
 	for _, name := range [...]string{"Etag", "Last-Modified"} {

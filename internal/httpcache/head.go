@@ -37,6 +37,10 @@ func (h Head) Metadata() []byte {
 		if name == "Accept-Ranges" || name == "Age" || name == "Content-Length" || name == "Set-Cookie" {
 			continue
 		}
+		// net/http reads "Transfer-Encoding : x" as a field of another name, and a client might not.
+		if strings.Contains(name, " ") {
+			continue
+		}
 		for _, value := range header[name] {
 			b = append(b, name+": "+value+"\n"...)
 		}

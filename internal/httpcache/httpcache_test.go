@@ -114,7 +114,7 @@ func TestKeysKeepTheirEscapes(t *testing.T) {
 
 func TestKeysCannotClimb(t *testing.T) {
 	base := mustBase(t, "http://origin.test/base")
-	for _, key := range []string{"..", "../x", "a/../../x", "%2e%2E/x", ".%2e%2fx", `..\x`, "..%5Cx", "..;/x", "%252e%252e/x", "..?q", "..\x00"} {
+	for _, key := range []string{"..", "../x", "a/../../x", "%2e%2E/x", ".%2e%2fx", `..\x`, "..%5Cx", "..;/x", "%252e%252e/x", "%25%32%65%25%32%65/x", "%%32%65./x", "..%3Fx", "..%23x", "..?q", "..\x00"} {
 		if u, err := base.URL(key); !errors.Is(err, httpcache.ErrOutsideBase) {
 			t.Errorf("%q: got %v, %v", key, u, err)
 		}

@@ -73,14 +73,17 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // isPrivate reports whether the response to a GET could be for its client alone, going by the request.
 func isPrivate(r *http.Request) bool {
-	if r.Header["Authorization"] != nil || r.Header["Cookie"] != nil || r.ContentLength != 0 {
-		return true
-	}
-	// Some clients offer h2c with every request. It is declined, as a hop-by-hop field.
-	if upgrade := r.Header["Upgrade"]; upgrade != nil && upgrade[0] != "h2c" {
+	if r.Header["Authorization"] != nil || r.Header["Cookie"] != nil || r.ContentLength != 0 || mayUpgrade(r) {
 		return true
 	}
 	return r.Header["Cache-Control"] != nil && httpcache.ParsePolicy(r.Header).NoStore
+}
+
+// mayUpgrade reports whether r has an Upgrade to pass on. Some clients offer h2c with every request. If the origin
+// took it, their later requests would reach it unseen: past the cache, its purges and the base's path.
+func mayUpgrade(r *http.Request) bool {
+	offer := r.Header["Upgrade"]
+	return offer != nil && !strings.Contains(strings.ToLower(offer[0]), "h2c")
 }
 
 // serve answers a GET or HEAD through the cache.

@@ -33,7 +33,9 @@ func (h *Handler) TryServe(r *http.Request, send func(head, body []byte)) bool {
 	if status == http.StatusOK {
 		b = append(b, "\r\nAccept-Ranges: bytes"...)
 	}
-	if status != http.StatusNoContent {
+	if status == http.StatusNoContent {
+		out.Value = nil // or the client would take it for the next response
+	} else {
 		b = strconv.AppendInt(append(b, "\r\nContent-Length: "...), int64(len(out.Value)), 10)
 	}
 	buf.head = append(b, "\r\n\r\n"...)

@@ -74,7 +74,8 @@ func (o *Origin) Load(ctx context.Context, req readthrough.Request) (readthrough
 	if answer.NotModified {
 		r.status = http.StatusNotModified
 	}
-	if dependsOnEncoding(answer.Header) {
+	// What a second key holds is a variant whatever its header says: some origins mark only the encoded form.
+	if dependsOnEncoding(answer.Header) || string(req.Key) != Key(x.target) {
 		r.variant = encoding
 	}
 

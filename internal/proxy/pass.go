@@ -27,6 +27,10 @@ func (h *Handler) pass(w http.ResponseWriter, r *http.Request, target, reason st
 		Transport: h.origin,
 		Rewrite: func(pr *httputil.ProxyRequest) {
 			pr.Out.URL = &url.URL{Opaque: target}
+			if !mayUpgrade(r) {
+				pr.Out.Header.Del("Connection")
+				pr.Out.Header.Del("Upgrade")
+			}
 			setForwarded(pr.Out.Header, r)
 		},
 		ModifyResponse: func(resp *http.Response) error {

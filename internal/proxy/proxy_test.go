@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
 )
 
@@ -295,6 +296,25 @@ func TestAnEncodedBodyWithoutVaryIsNotGivenToAll(t *testing.T) {
 	r := newRig(t, varying(new(atomic.Int64)))
 	r.get("/", "Accept-Encoding: gzip").want(200, "gzip0")
 	r.get("/").want(200, "identity0", "Content-Encoding")
+
+	// It is by this that "readthrough rm" knows the key for the URL's.
+	held, err := r.cache.Peek([]byte("/ identity"))
+	if variant := httpcache.ParseHead(held.Metadata, nil).Variant; variant != "identity" {
+		t.Errorf("the second key has the variant %q, %v", variant, err)
+	}
+}
+
+func TestA304ThatVariesByMoreRenewsNothing(t *testing.T) {
+	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+		setFields(w.Header(), "Cache-Control: no-cache", `Etag: "1"`, "Vary: Accept-Encoding")
+		user := req.Header.Get("X-User")
+		if user != "" {
+			setFields(w.Header(), "Vary: X-User")
+		}
+		http.ServeContent(w, req, "", time.Time{}, strings.NewReader("for "+user))
+	})
+	r.get("/").want(200, "for ")
+	r.get("/", "X-User: a").want(200, "for a")
 }
 
 func TestOnlyASuccessfulWriteInvalidates(t *testing.T) {
