@@ -96,10 +96,21 @@ func dirFiles(dir, cacheDir string) (proxy.Files, error) {
 	}, nil
 }
 
-// isWithin reports whether path is dir or lies under it, going by their names.
+// isWithin reports whether path, which need not exist, is dir or lies under it.
 func isWithin(path, dir string) bool {
 	path, pathErr := filepath.Abs(path)
 	dir, dirErr := filepath.Abs(dir)
-	rel, err := filepath.Rel(dir, path)
+	rel, err := filepath.Rel(followLinks(dir), followLinks(path))
 	return errors.Join(pathErr, dirErr, err) == nil && filepath.IsLocal(rel)
+}
+
+// followLinks resolves the symbolic links in as much of path as exists.
+func followLinks(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(followLinks(parent), filepath.Base(path))
+	}
+	return path
 }
