@@ -104,7 +104,7 @@ func (c *Cache) promote(g *guard, version uint32, key, value, meta []byte) {
 // setHot puts an entry in the hot tier, which has none for key or the same. One that is too large is served from the warm tier.
 func (c *Cache) setHot(key, value, meta []byte) {
 	if int64(len(value)) <= c.hot.MaxValueBytes() {
-		_ = c.hot.SetEntry(key, hot.Entry{Value: value, Meta: meta}) // it fails only after Close
+		_ = c.hot.SetEntry(key, hot.Entry{Value: value, Metadata: meta}) // it fails only after Close
 	}
 }
 

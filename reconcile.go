@@ -60,7 +60,7 @@ func (c *Cache) reconcile(ctx context.Context) error {
 func (c *Cache) rewrite(ctx context.Context, key []byte) error {
 	for done := false; !done; {
 		e, ok := c.readHot(key)
-		f := fill{record: warm.NewRecord(key, e.Meta, e.Value)}
+		f := fill{record: warm.NewRecord(key, e.Metadata, e.Value)}
 		if f.reserved = ok && c.warm.Reserve(ctx, &f.record); ok && !f.reserved {
 			return errors.Join(errSickDisk, ctx.Err())
 		}
@@ -70,7 +70,7 @@ func (c *Cache) rewrite(ctx context.Context, key []byte) error {
 			case c.warm.Has(key):
 			case !stillOK:
 				c.remove(key, Evicted)
-			case ok && bytes.Equal(now.Meta, e.Meta) && bytes.Equal(now.Value, e.Value):
+			case ok && bytes.Equal(now.Metadata, e.Metadata) && bytes.Equal(now.Value, e.Value):
 				c.warm.Put(&f.record)
 				f.reserved = false
 			default:
@@ -86,10 +86,10 @@ func (c *Cache) rewrite(ctx context.Context, key []byte) error {
 
 func (c *Cache) readHot(key []byte) (e hot.Entry, ok bool) {
 	for {
-		valueLen, metaLen, ok := c.hot.Read(key, e.Value, e.Meta)
-		if !ok || valueLen == len(e.Value) && metaLen == len(e.Meta) {
+		valueLen, metaLen, ok := c.hot.Read(key, e.Value, e.Metadata)
+		if !ok || valueLen == len(e.Value) && metaLen == len(e.Metadata) {
 			return e, ok
 		}
-		e.Value, e.Meta = make([]byte, valueLen), make([]byte, metaLen)
+		e.Value, e.Metadata = make([]byte, valueLen), make([]byte, metaLen)
 	}
 }

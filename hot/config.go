@@ -12,8 +12,8 @@ const (
 	// MaxKeyBytes is the length of the longest key.
 	MaxKeyBytes = 32 << 10
 
-	// MaxMetaBytes is the length of the longest [Entry.Meta].
-	MaxMetaBytes = 16 << 10
+	// MaxMetadataBytes is the length of the longest [Entry.Metadata].
+	MaxMetadataBytes = 16 << 10
 )
 
 // Errors may come wrapped with more detail: test for them with [errors.Is].
@@ -25,7 +25,7 @@ var (
 	ErrKeyTooLarge = errors.New("hot: key too large")
 
 	// ErrValueTooLarge means that a value was longer than [Cache.MaxValueBytes], or its metadata longer than
-	// [MaxMetaBytes]. The key's old value is gone all the same.
+	// [MaxMetadataBytes]. The key's old value is gone all the same.
 	ErrValueTooLarge = errors.New("hot: value too large")
 
 	// ErrClosed means that the Cache has been closed.

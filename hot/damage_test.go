@@ -21,9 +21,9 @@ var update = flag.Bool("update", false, "write the fixtures anew; only for a new
 func fixtureEntries() map[string]hot.Entry {
 	entries := map[string]hot.Entry{
 		"empty":   {},
-		"meta":    {Value: []byte("value"), Meta: []byte("metadata")},
+		"meta":    {Value: []byte("value"), Metadata: []byte("metadata")},
 		"lasting": {Value: []byte("value"), TTL: 200 * 365 * 24 * time.Hour},
-		"chunked": {Value: value(nil, 0, 60*kib), Meta: []byte("metadata")},
+		"chunked": {Value: value(nil, 0, 60*kib), Metadata: []byte("metadata")},
 	}
 	for i := range 40 {
 		entries[string(key(i))] = hot.Entry{Value: value(key(i), 1, 50)}
@@ -70,7 +70,7 @@ func rightEntries(t *testing.T, c *hot.Cache) (n int) {
 	entries, meta := fixtureEntries(), make([]byte, 100)
 	for k, v := range c.All() {
 		_, metaLen, _ := c.Read(k, nil, meta)
-		if e, ok := entries[string(k)]; !ok || !bytes.Equal(v, e.Value) || !bytes.Equal(meta[:metaLen], e.Meta) {
+		if e, ok := entries[string(k)]; !ok || !bytes.Equal(v, e.Value) || !bytes.Equal(meta[:metaLen], e.Metadata) {
 			t.Fatalf("%q has %.40q, %q", k, v, meta[:metaLen])
 		}
 		n++

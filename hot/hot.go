@@ -40,9 +40,9 @@ type Cache struct {
 
 // An Entry is a value with the options that [Cache.SetEntry] takes. It pays only for those that it uses.
 type Entry struct {
-	Value []byte
-	Meta  []byte        // opaque, at most MaxMetaBytes; Read returns it
-	TTL   time.Duration // 0: the Config's; negative: never expires
+	Value    []byte
+	Metadata []byte        // opaque, at most MaxMetadataBytes; Read returns it
+	TTL      time.Duration // 0: the Config's; negative: never expires
 }
 
 // New returns a Cache, which is empty unless cfg.Path names the file of an earlier one.
@@ -227,7 +227,7 @@ func (c *Cache) Set(key, value []byte) error {
 
 // SetEntry is Set with metadata, or a TTL of the entry's own.
 func (c *Cache) SetEntry(key []byte, e Entry) error {
-	return c.store(&item{key: key, meta: e.Meta, value: e.Value, deadline: c.deadline(e.TTL)})
+	return c.store(&item{key: key, meta: e.Metadata, value: e.Value, deadline: c.deadline(e.TTL)})
 }
 
 // deadline returns 0 for an entry that never expires, as one does whose deadline would overflow.
@@ -249,8 +249,8 @@ func (c *Cache) store(it *item) error {
 		return fmt.Errorf("%w: %d bytes, and the limit is %d", ErrKeyTooLarge, len(it.key), MaxKeyBytes)
 	case len(it.value) > c.maxValue:
 		return c.refuse(it.key, sizeError{"value", len(it.value), c.maxValue})
-	case len(it.meta) > MaxMetaBytes:
-		return c.refuse(it.key, sizeError{"metadata", len(it.meta), MaxMetaBytes})
+	case len(it.meta) > MaxMetadataBytes:
+		return c.refuse(it.key, sizeError{"metadata", len(it.meta), MaxMetadataBytes})
 	case len(it.value) > c.maxInline:
 		return c.storeLarge(it)
 	}

@@ -51,11 +51,11 @@ func TestLargestEntryFitsAFullCache(t *testing.T) {
 	inBothModes(t, func(t *testing.T, path string) {
 		for _, size := range []int64{mib, 2*mib - 1, 3*mib + 12345} {
 			c := open(t, hot.Config{MaxBytes: size, Path: path})
-			meta := value(nil, 1, hot.MaxMetaBytes)
+			meta := value(nil, 1, hot.MaxMetadataBytes)
 			for i := range 24 {
 				k := value(key(i), 0, hot.MaxKeyBytes)
 				v := value(k, i, int(size/16)>>(i%2))
-				must(t, c.SetEntry(k, hot.Entry{Value: v, Meta: meta, TTL: time.Hour}))
+				must(t, c.SetEntry(k, hot.Entry{Value: v, Metadata: meta, TTL: time.Hour}))
 				wantValue(t, c, k, v)
 				for k := range c.Keys() {
 					c.Get(nil, k) // so that rotations have little to drop
@@ -77,7 +77,7 @@ func TestRefusedWrites(t *testing.T) {
 	}
 	for what, e := range map[string]hot.Entry{
 		"65537 bytes of value":    {Value: make([]byte, mib/16+1)},
-		"16385 bytes of metadata": {Meta: make([]byte, hot.MaxMetaBytes+1)},
+		"16385 bytes of metadata": {Metadata: make([]byte, hot.MaxMetadataBytes+1)},
 	} {
 		fill(t, c, 0, 2, 10)
 		if err := c.SetEntry(key(0), e); !errors.Is(err, hot.ErrValueTooLarge) || !strings.Contains(err.Error(), what) {
@@ -113,7 +113,7 @@ func TestReadCopiesTheValueWholeOrNotAtAll(t *testing.T) {
 	c := open(t, hot.Config{MaxBytes: mib})
 	for _, size := range []int{10, 64 * kib} {
 		v := value(key(0), 0, size)
-		must(t, c.SetEntry(key(0), hot.Entry{Value: v, Meta: []byte("metadata")}))
+		must(t, c.SetEntry(key(0), hot.Entry{Value: v, Metadata: []byte("metadata")}))
 		for room, want := range map[int][]byte{size - 1: make([]byte, size-1), size: v, size + 1: append(v[:size:size], 0)} {
 			buf, meta := make([]byte, room), make([]byte, 4)
 			n, m, ok := c.Read(key(0), buf, meta)
@@ -134,7 +134,7 @@ func TestCallsDoNotAllocate(t *testing.T) {
 			var v [100]byte
 			for _, buf := range [...][]byte{v[:], large} {
 				_ = c.Set(k[:], buf)
-				_ = c.SetEntry(k[:], hot.Entry{Value: buf, Meta: meta[:], TTL: time.Hour})
+				_ = c.SetEntry(k[:], hot.Entry{Value: buf, Metadata: meta[:], TTL: time.Hour})
 				_, got := c.Get(buf[:0], k[:])
 				_, _, read := c.Read(k[:], buf, meta[:])
 				if got && read && c.Has(k[:]) && c.Delete(k[:]) {
@@ -331,7 +331,7 @@ func TestCallbacksMayCallTheCacheAndPanic(t *testing.T) {
 func TestStats(t *testing.T) {
 	c := open(t, hot.Config{MaxBytes: mib})
 	fill(t, c, 0, 3, 10)
-	must(t, c.SetEntry(key(0), hot.Entry{Value: make([]byte, 50_000), Meta: []byte("meta")}))
+	must(t, c.SetEntry(key(0), hot.Entry{Value: make([]byte, 50_000), Metadata: []byte("meta")}))
 	c.Get(nil, key(0))
 	c.Read(key(1), nil, nil)
 	c.Get(nil, key(9))

@@ -73,7 +73,7 @@ func (m *model) set(k []byte, version int) {
 	}
 	e, want := hot.Entry{Value: value(k, version, size)}, modelEntry{}
 	if m.rng.IntN(4) == 0 {
-		e.Meta = value(k, version, m.rng.IntN(100))
+		e.Metadata = value(k, version, m.rng.IntN(100))
 	}
 	if m.rng.IntN(4) == 0 {
 		e.TTL = time.Duration(1+m.rng.IntN(20)) * time.Second
@@ -82,7 +82,7 @@ func (m *model) set(k []byte, version int) {
 	if err := m.c.SetEntry(k, e); (err != nil) != (int64(size) > m.c.MaxValueBytes()) {
 		m.t.Fatalf("Set of %d bytes: %v", size, err)
 	} else if err == nil {
-		want.value, want.meta = e.Value, e.Meta
+		want.value, want.meta = e.Value, e.Metadata
 		m.entries[string(k)] = want
 	}
 }
