@@ -194,3 +194,47 @@ func FuzzMappedFile(f *testing.F) {
 		survivesDamage(t, open(t, hot.Config{MaxBytes: mib, Path: path}))
 	})
 }
+
+// A disk may give wrong bytes once, and the right ones the next time.
+func TestDamageThatPassesBringsNoDeletedValueBack(t *testing.T) {
+	good, k := readFixture(t, "mapped"), key(17)
+	const before = 16 // a record's checksum, seal and header
+	live := bytes.Index(good, slices.Concat(k, value(k, 1, 50))) - before
+	cfg := hot.Config{MaxBytes: mib, Path: tempPath(t)}
+	for _, whileOpen := range []bool{false, true} {
+		for _, at := range []int{live, live + 4, live + 8, live + 13, live + before + 30} {
+			var c *hot.Cache
+			if writeFile(t, cfg.Path, good); whileOpen {
+				c = open(t, cfg)
+			}
+			patch(t, cfg.Path, at, good[at]^2)
+			if !whileOpen {
+				c = open(t, cfg)
+			}
+			c.Delete(k)
+			must(t, c.Close())
+
+			c = open(t, cfg)
+			if n, st := rightEntries(t, c), c.Stats(); n != len(fixtureEntries())-1 || st.Corruptions != 0 {
+				t.Errorf("byte %d, open: %v: the damage was not mended: %d entries; %+v", at-live, whileOpen, n, st)
+			}
+			must(t, c.Close())
+
+			patch(t, cfg.Path, at, good[at])
+			c = open(t, cfg)
+			wantMiss(t, c, k)
+			must(t, c.Close())
+		}
+	}
+}
+
+func TestDamagedKeyDoesNotRepeatAnotherInAnIteration(t *testing.T) {
+	cfg := hot.Config{MaxBytes: mib, Path: tempPath(t)}
+	c := open(t, cfg)
+	must(t, c.Set(key(1), nil))
+	must(t, c.Set(key(2), nil))
+	patch(t, cfg.Path, bytes.Index(readFile(t, cfg.Path), key(2)), key(1)...)
+	if keys := slices.Collect(c.Keys()); len(keys) != 1 {
+		t.Errorf("Keys gave %q", keys)
+	}
+}

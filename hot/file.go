@@ -298,8 +298,10 @@ func resize(f *file, cfg Config) (err error) {
 	temp := path + resizeSuffix
 	c, err := openFile(Config{MaxBytes: cfg.MaxBytes, MaxEntries: cfg.MaxEntries, Path: temp}, false)
 	if err != nil {
-		if !errors.Is(err, ErrFormat) && !errors.Is(err, ErrLocked) {
-			_ = os.Remove(temp) // it is empty, if it is there
+		// A file that could not be opened may be anyone's. One that could not be allocated was left empty.
+		if left, statErr := os.Lstat(temp); statErr == nil && left.Mode().IsRegular() && left.Size() == 0 &&
+			!errors.Is(err, ErrLocked) {
+			_ = os.Remove(temp)
 		}
 		return fmt.Errorf("%w (resizing through %q)", err, temp)
 	}

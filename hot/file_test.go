@@ -142,3 +142,17 @@ func TestExtendWithZerosKeepsTheContents(t *testing.T) {
 		t.Error("wrong contents")
 	}
 }
+
+func TestResizeLeavesALeftoverThatItCannotOpen(t *testing.T) {
+	path := tempPath(t)
+	must(t, open(t, hot.Config{MaxBytes: mib, Path: path}).Close())
+	other := path + ".resize"
+	if err := os.Symlink(other, other); err != nil { // not even root can open a loop
+		t.Skip(err)
+	}
+	if c, err := hot.New(hot.Config{MaxBytes: 2 * mib, Path: path}); err == nil {
+		t.Fatal("New succeeded; Close:", c.Close())
+	}
+	_, err := os.Lstat(other)
+	must(t, err)
+}

@@ -117,6 +117,7 @@ func (c *Cache) now() int64 { return c.start.UnixNano() + int64(time.Since(c.sta
 func (c *Cache) expired(r record) bool { return r.is(flagExpires) && r.deadline() <= c.now() }
 
 // Get appends the key's value to dst, or returns dst and false. It allocates only if dst lacks the room.
+// That room must not overlap key, and may be written to even by a miss.
 func (c *Cache) Get(dst, key []byte) ([]byte, bool) {
 	for {
 		s, r := c.lookup(key)
@@ -140,7 +141,7 @@ func (c *Cache) Get(dst, key []byte) ([]byte, bool) {
 
 // Read is Get into buffers of a fixed size, with the metadata. It copies the value into value if it fits whole,
 // and else none of it, and as much of the metadata as fits into meta. It returns both full lengths. After a miss
-// the buffers' contents mean nothing. It never allocates, and lets no argument escape.
+// the buffers' contents mean nothing. It never allocates, and lets no argument escape. No two may overlap.
 func (c *Cache) Read(key, value, meta []byte) (valueLen, metaLen int, ok bool) {
 	for {
 		s, r := c.lookup(key)

@@ -389,3 +389,14 @@ func TestIterationSkipsWhatTheBodyRemoved(t *testing.T) {
 		t.Errorf("%d keys", n)
 	}
 }
+
+func TestLargeValueOutlivesTheEvictionThatMakesRoomForIt(t *testing.T) {
+	for maxEntries := 1; maxEntries <= 4; maxEntries++ {
+		c := open(t, hot.Config{MaxBytes: mib, MaxEntries: maxEntries})
+		for i := range 20 {
+			v := value(key(i/2), i, int(c.MaxValueBytes()))
+			must(t, c.Set(key(i/2), v))
+			wantValue(t, c, key(i/2), v)
+		}
+	}
+}

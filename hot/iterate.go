@@ -56,7 +56,8 @@ func (c *Cache) candidates() iter.Seq2[[]byte, placement] {
 			for seg := range s.segments {
 				g := &s.segments[seg]
 				for r := range g.live(g.end, g.stamp) {
-					if r.b != nil && !r.is(flagChunk) {
+					// A damaged key may spell another, which would then come twice.
+					if r.b != nil && !r.is(flagChunk) && (!g.sealed || g.intact(r, g.stamp)) {
 						keys = append(keys, r.key()...)
 						place := restoreOld
 						if seg == s.primary || r.is(flagUsed) {

@@ -32,6 +32,10 @@ func (c *Cache) locateChunk(key *[chunkIDBytes]byte, id uint64) (*shard, hash) {
 
 // storeLarge stores the chunks of an item's value, and then its extent.
 func (c *Cache) storeLarge(it *item) error {
+	s, h := c.locate(it.key)
+	if c.maxEntries == 1 && it.placement == evicting {
+		s.evictOthers(h, it.key)
+	}
 	chunks := uint64((len(it.value) + c.chunkBytes - 1) / c.chunkBytes)
 	firstID := c.chunkIDs.Add(chunks) - chunks
 	var key [chunkIDBytes]byte
@@ -48,8 +52,19 @@ func (c *Cache) storeLarge(it *item) error {
 	le.PutUint32(e[8:], uint32(len(it.value)))
 	head := *it
 	head.value, head.flags = e[:], flagLarge
-	s, h := c.locate(it.key)
 	return s.store(h, &head)
+}
+
+// evictOthers makes room for key in a shard that takes one entry. That needs two rotations, which would drop
+// a chunk that had been written before them.
+func (s *shard) evictOthers(h hash, key []byte) {
+	s.mu.Lock()
+	if r, _ := s.findToWrite(h, key, 0); r.b == nil {
+		for s.entries() > 0 {
+			s.rotate(0)
+		}
+	}
+	s.unlock()
 }
 
 // appendLarge releases the read lock under which key was found to have e, and appends its value to dst.

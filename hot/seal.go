@@ -86,8 +86,9 @@ func (s *shard) recover() {
 		g := &s.segments[seg]
 		for r := range g.live(g.end, g.stamp) {
 			if r.b == nil {
-				s.corruptions++
-				continue
+				s.corruptions += g.purge()
+				s.recover() // the records have moved
+				return
 			}
 			if g.storedChecksum(r) != checksum(r) || int(g.records) >= c.maxRecords ||
 				r.is(flagLarge) && !c.plausible(r.extent()) {
@@ -105,4 +106,21 @@ func (s *shard) recover() {
 			s.admit(h, seg, r)
 		}
 	}
+}
+
+// purge closes up the live records over the stretches of damage, and returns how many there were. A record that
+// cannot be read cannot be killed, so it would outlive a Delete if the disk gave the right bytes the next time.
+func (g *segment) purge() (stretches int64) {
+	end := g.end
+	g.end = sealBytes
+	for r := range g.live(end, g.stamp) {
+		if r.b == nil {
+			stretches++
+		} else {
+			g.move(r, int(g.end)+sealBytes)
+		}
+	}
+	g.commit()
+	clear(g.buf[g.end:end])
+	return stretches
 }
