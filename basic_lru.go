@@ -34,7 +34,7 @@ func (l *BasicLRU) Cap() int64 { return l.capacity }
 // Len returns the number of keys held.
 func (l *BasicLRU) Len() int64 { return l.table.Len(lruList) }
 
-// Size returns the sum of their sizes.
+// Size returns the sum of the sizes of the keys held.
 func (l *BasicLRU) Size() int64 { return l.table.Size(lruList) }
 
 // Get makes key the most recently used and returns its size, or -1 if it is not held.

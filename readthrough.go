@@ -54,7 +54,7 @@ type Cache struct {
 	algorithm Algorithm // nil after Close
 	changes   struct {
 		puts, uses int64 // since the order was saved
-		ever       bool  // it has been saved since Open
+		ever       bool  // there have been any since Open
 	}
 	keyCopy []byte // for the Algorithm
 

@@ -61,7 +61,7 @@ func (s *SizeAware) Cap() int64 { return s.capacity }
 // Len returns the number of keys held.
 func (s *SizeAware) Len() int64 { return s.table.TotalLen() }
 
-// Size returns the sum of their sizes.
+// Size returns the sum of the sizes of the keys held.
 func (s *SizeAware) Size() int64 { return s.table.TotalSize() }
 
 // Get records a use of key and returns its size, or -1 if it is not held.

@@ -52,7 +52,7 @@ func (q *TwoQ) Cap() int64 { return q.capacity }
 // Len returns the number of keys held, without the ghosts.
 func (q *TwoQ) Len() int64 { return q.table.Len(twoQRecent) + q.table.Len(twoQFrequent) }
 
-// Size returns the sum of their sizes.
+// Size returns the sum of the sizes of the keys held.
 func (q *TwoQ) Size() int64 { return q.table.Size(twoQRecent) + q.table.Size(twoQFrequent) }
 
 // Get moves key to the front of frequent and returns its size, or -1 if it is a ghost or unknown.

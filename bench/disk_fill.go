@@ -137,7 +137,7 @@ func diskFills(e *env) error {
 			if err != nil {
 				return err
 			}
-			rates = append(rates, append(append([]string{size.name}, formatAll("%.0f", r)...), ratio(r[0], r[1]), ratio(r[0], slices.Max(r[2:5]))))
+			rates = append(rates, append(append([]string{size.name}, formatAll("%.0f", r)...), ratio(r[0], r[1]), e.lead("warm: fills, "+size.name, r[0], slices.Max(r[2:5]))))
 			row := []string{size.name}
 			for i, f := range fillers {
 				row = append(row, fmt.Sprintf("%.2f / %.2f", f.written/f.filled, float64(dirBytes(filepath.Join(dir, names[i])))/float64(size.capacity)))

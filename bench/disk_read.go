@@ -107,6 +107,9 @@ func diskReads(e *env) error {
 					return err
 				}
 				name := size.name + ", " + mode.name
+				if mode == readModes[0] {
+					e.lead("warm: hits, "+size.name, slices.Min(ns[1:]), ns[0])
+				}
 				means = append(means, slices.Concat([]string{name}, formatAll("%.0f", ns),
 					[]string{ratio(ns[1], ns[0]), ratio(min(ns[2], ns[3]), ns[0]), ratio(ns[4], ns[0])}))
 				row := []string{name}

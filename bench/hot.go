@@ -85,7 +85,7 @@ func (hc hotCase) warmed(cs []memContender, use func([]*hotRunner, hotKeys) erro
 
 // hotTimes prints a row for each case on 1 and 2 threads: the contenders' times, and what compare makes of them.
 func (e *env) hotTimes(caption, prefix string, cases []hotCase, cs []memContender, extra []string,
-	compare func(hotCase, []float64) []string,
+	compare func(hc hotCase, threads int, ns []float64) []string,
 ) error {
 	var rows [][]string
 	for _, hc := range cases {
@@ -102,7 +102,7 @@ func (e *env) hotTimes(caption, prefix string, cases []hotCase, cs []memContende
 				if err != nil {
 					return err
 				}
-				rows = append(rows, slices.Concat([]string{hc.name, fmt.Sprint(threads)}, formatAll("%.1f", ns), compare(hc, ns)))
+				rows = append(rows, slices.Concat([]string{hc.name, fmt.Sprint(threads)}, formatAll("%.1f", ns), compare(hc, threads, ns)))
 			}
 			return nil
 		})
@@ -121,11 +121,15 @@ func hotSpeed(e *env) error {
 		e.hotGetCase("Get, 1,000 × 256 B", 1000, 256, 64<<20, 1e6, uniformKeys),
 	)
 	const caption = "Nanoseconds of wall time an operation. The lead is over the fastest rival; with * otter is left out."
-	return e.hotTimes(caption, "rivals: ", cases, hotAndRivals, []string{"lead"}, func(hc hotCase, ns []float64) []string {
+	return e.hotTimes(caption, "rivals: ", cases, hotAndRivals, []string{"lead"}, func(hc hotCase, threads int, ns []float64) []string {
+		rivals, mark := ns[1:], ""
 		if hc.bytesOnly {
-			return []string{ratio(slices.Min(ns[1:len(ns)-1]), ns[0]) + "*"}
+			rivals, mark = ns[1:len(ns)-1], "*"
 		}
-		return []string{ratio(slices.Min(ns[1:]), ns[0])}
+		if threads > 1 {
+			return []string{ratio(slices.Min(rivals), ns[0]) + mark}
+		}
+		return []string{e.lead("hot: "+hc.name+mark, slices.Min(rivals), ns[0]) + mark}
 	})
 }
 
@@ -133,7 +137,7 @@ func hotMappedSpeed(e *env) error {
 	cases := append(e.hotMillionCases(), e.hotSetCase())
 	cs := []memContender{hotAnonymous, hotMapped, fastcacheRival}
 	return e.hotTimes("Anonymous memory beside a mapped file, in nanoseconds.", "file: ", cases, cs,
-		[]string{"file / anonymous"}, func(_ hotCase, ns []float64) []string { return []string{ratio(ns[1], ns[0])} })
+		[]string{"file / anonymous"}, func(_ hotCase, _ int, ns []float64) []string { return []string{ratio(ns[1], ns[0])} })
 }
 
 func hotSetTail(e *env) error {

@@ -19,7 +19,7 @@ func hotHitSpeed(e *env) error {
 		fastcacheRival,
 	}
 	return e.hotTimes("Hot hits of readthrough.Cache, in nanoseconds.", "readthrough: ", e.hotMillionCases(), cs,
-		[]string{"AppendValue / hot", "lead over fastcache", "with a TTL"}, func(_ hotCase, ns []float64) []string {
+		[]string{"AppendValue / hot", "lead over fastcache", "with a TTL"}, func(_ hotCase, _ int, ns []float64) []string {
 			return []string{ratio(ns[1], ns[0]), ratio(ns[3], ns[1]), ratio(ns[3], ns[2])}
 		})
 }

@@ -1,6 +1,6 @@
 // Bench runs readthrough and its rivals side by side, checks what they return, and prints Markdown tables.
 //
-//	go run . [-quick] [-rounds n] [-run regexp] [suite ...]
+//	go run . [-quick] [-rounds n] [-run regexp] [-chart file] [suite ...]
 package main
 
 import (
@@ -73,6 +73,9 @@ func runSuites(e *env, pattern string, names []string) (err error) {
 		if err := runSuite(e, s); err != nil {
 			return fmt.Errorf("%s: %w", s.name, err)
 		}
+	}
+	if *chartFile != "" {
+		return drawLeads(e.leads, *chartFile)
 	}
 	return nil
 }

@@ -18,6 +18,7 @@ type env struct {
 	quick  bool
 	rounds int
 	filter *regexp.Regexp
+	leads  []lead
 }
 
 // wants reports whether -run selects a case.

@@ -102,7 +102,7 @@ func runProxy(e *env) error {
 		if err != nil {
 			return err
 		}
-		rows = append(rows, []string{name, fmt.Sprintf("%.0f", rates[0]), fmt.Sprintf("%.0f", rates[1]), ratio(rates[0], rates[1])})
+		rows = append(rows, []string{name, fmt.Sprintf("%.0f", rates[0]), fmt.Sprintf("%.0f", rates[1]), e.lead("serve: "+name, rates[0], rates[1])})
 	}
 	e.table(fmt.Sprintf("Hits of 4 KiB a second, under wrk with %d connections", wrkConnections),
 		[]string{"case", "readthrough", "nginx", "ratio"}, rows)

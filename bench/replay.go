@@ -79,6 +79,7 @@ func runReplay(e *env) error {
 		for i := range openers {
 			row = append(row, fmt.Sprintf("%.2f s, %.1f%%", seconds[i], 100*float64(loads[i])/float64(len(trace.Requests))))
 		}
+		e.lead("replay: "+name, slices.Min(seconds[1:]), seconds[0])
 		rows = append(rows, append(row, ratio(seconds[1], seconds[0]), ratio(seconds[2], seconds[0])))
 	}
 	e.table(fmt.Sprintf("The time to replay a trace from %d clients against a Store that takes %v, with a restart halfway, and the share of requests loaded",
