@@ -48,5 +48,6 @@ func drawLeads(leads []lead, path string) error {
 	}
 	p.Add(level)
 	p.NominalY(names...)
+	p.Y.Padding = 30 // room for a wider font than the one measured
 	return p.Save(600, vg.Length(80+17*len(leads)), path)
 }
