@@ -140,8 +140,8 @@ func (c *Cache) Get(dst, key []byte) ([]byte, bool) {
 }
 
 // Read is Get into buffers of a fixed size, with the metadata. It copies the value into value if it fits whole,
-// and else none of it, and as much of the metadata as fits into meta. It returns both full lengths. After a miss
-// the buffers' contents mean nothing. It never allocates, and lets no argument escape. No two may overlap.
+// and else none of it, and as much of the metadata as fits into meta. It returns both full lengths. What the buffers
+// hold past those, or after a miss, means nothing. It never allocates, and lets no argument escape. No two may overlap.
 func (c *Cache) Read(key, value, meta []byte) (valueLen, metaLen int, ok bool) {
 	for {
 		s, r := c.lookup(key)
@@ -154,11 +154,7 @@ func (c *Cache) Read(key, value, meta []byte) (valueLen, metaLen int, ok bool) {
 			if v := r.value(); len(v) <= len(value) {
 				copy(value[:len(v)], v)
 			}
-			if m := r.meta(); len(m) >= 8 && len(m) <= 16 && len(m) <= len(meta) { // two moves cost less than a call
-				*(*[8]byte)(meta), *(*[8]byte)(meta[len(m)-8:]) = [8]byte(m), [8]byte(m[len(m)-8:])
-			} else {
-				copy(meta, m)
-			}
+			r.copyMeta(meta)
 			s.hits.Add(1)
 			s.mu.RUnlock()
 			return r.valueLen(), r.metaLen(), true

@@ -26,8 +26,24 @@ type hit struct {
 	p unsafe.Pointer // to the metadata, which the value follows; nil for a miss
 }
 
-func (r hit) meta() []byte  { return unsafe.Slice((*byte)(r.p), r.metaLen()) }
-func (r hit) value() []byte { return unsafe.Slice((*byte)(unsafe.Add(r.p, r.metaLen())), r.valueLen()) }
+func (r hit) meta() []byte  { return span(r.p, r.metaLen()) }
+func (r hit) value() []byte { return span(unsafe.Add(r.p, r.metaLen()), r.valueLen()) }
+
+// span is unsafe.Slice for a length from a header, which the compiler knows to be in range.
+func span(p unsafe.Pointer, n int) []byte { return (*[1 << 24]byte)(p)[:n:n] }
+
+// copyMeta copies as much of the metadata as fits. A short one goes in a move of fixed size, with the start of the
+// value behind it: a store whose address depends on the record would hold up the loads of the next read.
+func (r hit) copyMeta(dst []byte) {
+	const short = 32
+	if r.metaLen() <= short && r.valueLen() >= short && len(dst) >= short {
+		to, from := (*[2][short / 2]byte)(unsafe.Pointer(&dst[0])), (*[2][short / 2]byte)(r.p)
+		to[0] = from[0] // the compiler moves 16 bytes without a call
+		to[1] = from[1]
+	} else {
+		copy(dst, r.meta())
+	}
+}
 
 // lookup is locate and acquire for a read that counts as a use.
 //
@@ -36,7 +52,7 @@ func (r hit) value() []byte { return unsafe.Slice((*byte)(unsafe.Add(r.p, r.meta
 // answered here without bounds checks, which in a large cache takes 40% less time than the general search.
 //
 // That is safe because it is done only in anonymous memory, where every slot points at a whole record that this
-// process wrote, and the second segment lies at a fixed distance from the first in the same mapping.
+// process wrote.
 func (c *Cache) lookup(key []byte) (*shard, hit) {
 	if c.sealed {
 		s, h := c.locate(key)
@@ -47,12 +63,11 @@ func (c *Cache) lookup(key []byte) (*shard, hit) {
 	s.mu.RLock()
 	if i := h.home(len(s.index)); uint(i) < uint(len(s.index)) {
 		b := &s.index[i]
-		first, distance := unsafe.Pointer(unsafe.SliceData(s.segments[0].buf)), c.shards*c.segmentBytes
 		if m := b.match(h.tag()); m != 0 {
 			top := uint(bits.TrailingZeros64(m)) & 63
 			if f := *(*ref)(unsafe.Add(unsafe.Pointer(&b.refs), top/8*4)); f.matches(h) {
 				seg := int(b.ctrl >> top & 1)
-				p := unsafe.Add(first, seg*distance+f.offset())
+				p := unsafe.Add(unsafe.Pointer(unsafe.SliceData(s.segments[seg].buf)), f.offset())
 				touchAt(p, f.stride())
 				hdr := header(le.Uint64((*[headerBytes]byte)(p)[:]))
 				if uint64(hdr&(keyLenMask|flagChunk|flagExpires)) == uint64(len(key))<<8 && !s.needsMark(hdr, seg) &&
