@@ -5,3 +5,4 @@ package prefetch
 import "unsafe"
 
 func line(unsafe.Pointer) {}
+func lines(*byte, int)    {}

@@ -6,3 +6,6 @@ import "unsafe"
 
 // Line starts loading the cache line at p. It is only a hint: it reads nothing and cannot fault, whatever p is.
 func Line[T any](p *T) { line(unsafe.Pointer(p)) }
+
+// Bytes is Line for all of b.
+func Bytes(b []byte) { lines(unsafe.SliceData(b), len(b)) }

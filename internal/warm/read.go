@@ -59,11 +59,14 @@ func (t *Tier) Read(key, value, meta []byte) (valueLen, metaLen int, err error) 
 			buf = make([]byte, r.entryLen)
 		}
 		fits := int(r.valueLen) <= len(value) && int(r.entryLen) <= entryHead+len(key)+len(meta)
+		var sum crc
 		if fits {
-			if offset := l.blocks.at(r.slot).offset.Load(); offset != 0 {
-				l.file.Load().prefetch(offset + int64(r.entryOff)) // it is in another page than the value
+			if offset := l.blocks.at(r.slot).offset.Load(); offset != 0 { // the two are in different pages
+				f := l.file.Load()
+				f.prefetch(offset+int64(r.entryOff), r.entryLen)
+				f.prefetch(offset+int64(r.valueOff), min(r.firstLen, pageSize))
 			}
-			if err := l.readValue(r, value[:r.valueLen]); err != nil {
+			if err := l.readValue(r, value[:r.valueLen], &sum); err != nil {
 				return err
 			}
 		}
@@ -71,7 +74,7 @@ func (t *Tier) Read(key, value, meta []byte) (valueLen, metaLen int, err error) 
 		if err != nil {
 			return err
 		}
-		if fits && e.sum() != checksum(e.key(), e.meta(), value[:r.valueLen]) {
+		if fits && e.sum() != checksum(e.key(), e.meta(), sum) {
 			return fmt.Errorf("%w: a record in block %#x fails its checksum", ErrDamaged, r.id)
 		}
 		if !bytes.Equal(e.key(), key) {
@@ -123,10 +126,10 @@ func (t *Tier) dropDamaged(l *log, r ref, cause error) bool {
 	return held
 }
 
-// readAt fills dst from a block. It takes no lock on a block that is on disk. The file's pages are used again only
-// after the block has been dropped, so the copy is good if the block is still there when it ends.
+// readAt fills dst from a block, and adds it to sum. It takes no lock on a block that is on disk. The file's pages are used
+// again only after the block has been dropped, so the copy is good if the block is still there when it ends.
 // This method and those below are called without mu.
-func (l *log) readAt(slot uint32, id blockID, off int, dst []byte) error {
+func (l *log) readAt(slot uint32, id blockID, off int, dst []byte, sum *crc) error {
 	b := l.blocks.at(slot)
 	offset := b.offset.Load()
 	if offset == 0 {
@@ -138,12 +141,13 @@ func (l *log) readAt(slot uint32, id blockID, off int, dst []byte) error {
 		offset = b.offset.Load()
 		l.mu.Unlock()
 		if buf != nil {
+			sum.add(dst)
 			return nil
 		}
 	}
 	var err error
 	if offset != 0 {
-		err = l.file.Load().readAt(dst, offset+int64(off))
+		err = l.file.Load().readAt(dst, offset+int64(off), sum)
 	}
 	if b.blockID() != id {
 		return errMoved
@@ -154,7 +158,7 @@ func (l *log) readAt(slot uint32, id blockID, off int, dst []byte) error {
 // readEntry reads r's entry into buf.
 func (l *log) readEntry(r ref, buf []byte) (entry, error) {
 	buf = buf[:r.entryLen]
-	if err := l.readAt(r.slot, r.id, int(r.entryOff), buf); err != nil {
+	if err := l.readAt(r.slot, r.id, int(r.entryOff), buf, nil); err != nil {
 		return nil, err
 	}
 	e, ok := parseEntry(buf)
@@ -164,12 +168,12 @@ func (l *log) readEntry(r ref, buf []byte) (entry, error) {
 	return e, nil
 }
 
-// readValue fills dst, which has the length of r's value.
-func (l *log) readValue(r ref, dst []byte) error {
+// readValue fills dst, which has the length of r's value, and adds it to sum.
+func (l *log) readValue(r ref, dst []byte, sum *crc) error {
 	slot, id, off, n := r.slot, r.id, int(r.valueOff), int(r.firstLen)
 	for {
 		next := l.blocks.at(slot).next.Load() // good if the read below is
-		if err := l.readAt(slot, id, off, dst[:n]); err != nil {
+		if err := l.readAt(slot, id, off, dst[:n], sum); err != nil {
 			return err
 		}
 		if dst = dst[n:]; len(dst) == 0 {
@@ -187,7 +191,7 @@ func (l *log) readRecord(r ref, buf []byte) (Record, error) {
 		return Record{}, err
 	}
 	value := buf[r.entryLen:r.size()]
-	return e.record(value), l.readValue(r, value)
+	return e.record(value), l.readValue(r, value, nil)
 }
 
 // readHead returns a copy of a block's head, checked if it comes from the file.
@@ -204,11 +208,11 @@ func (l *log) readHead(slot uint32, id blockID) (head, error) {
 	}
 
 	h = make(head, blockHead)
-	if err := l.readAt(slot, id, 0, h); err != nil {
+	if err := l.readAt(slot, id, 0, h, nil); err != nil {
 		return nil, err
 	}
 	h = make(head, min(h.front(), blockSize))
-	if err := l.readAt(slot, id, 0, h); err != nil {
+	if err := l.readAt(slot, id, 0, h, nil); err != nil {
 		return nil, err
 	}
 	return h, h.check(id)

@@ -45,8 +45,8 @@ func (r *reader) size() int64 {
 	return info.Size()
 }
 
-// readAt fills dst. Any failure is damage.
-func (r *reader) readAt(dst []byte, off int64) (err error) {
+// readAt fills dst, and adds it to sum. Any failure is damage.
+func (r *reader) readAt(dst []byte, off int64, sum *crc) (err error) {
 	m := r.small
 	if len(dst) >= largeRead {
 		m = r.large
@@ -55,10 +55,19 @@ func (r *reader) readAt(dst []byte, off int64) (err error) {
 		if _, err := r.os.ReadAt(dst, off); err != nil {
 			return fmt.Errorf("%w: %w", ErrDamaged, err)
 		}
+		sum.add(dst)
 		return nil
 	}
 	defer catchFault(debug.SetPanicOnFault(true), &err)
-	copy(dst, m[off:])
+	for src := m[off:][:len(dst)]; len(src) > 0; {
+		n := min(len(src), pageSize)
+		if n < len(src) { // the next piece comes from memory while this one is summed
+			prefetch.Bytes(src[n:min(len(src), 2*n)])
+		}
+		copy(dst, src[:n])
+		sum.add(dst[:n])
+		src, dst = src[n:], dst[n:]
+	}
 	return nil
 }
 
@@ -68,13 +77,13 @@ func (r *reader) view(off int64, n int) ([]byte, error) {
 		return r.small[off:][:n:n], nil
 	}
 	b := make([]byte, n)
-	return b, r.readAt(b, off)
+	return b, r.readAt(b, off, nil)
 }
 
-// prefetch starts loading the byte at off from memory, if it is there.
-func (r *reader) prefetch(off int64) {
-	if off < int64(len(r.small)) {
-		prefetch.Line(&r.small[off])
+// prefetch starts loading n bytes at off from memory, if they are there.
+func (r *reader) prefetch(off int64, n uint16) {
+	if off+int64(n) <= int64(len(r.small)) {
+		prefetch.Bytes(r.small[off:][:n])
 	}
 }
 

@@ -37,7 +37,9 @@ type Record struct {
 
 // NewRecord checksums a record, which is work best done before any lock is taken. It copies nothing.
 func NewRecord(key, meta, value []byte) Record {
-	return Record{key, meta, value, checksum(key, meta, value)}
+	var sum crc
+	sum.add(value)
+	return Record{key, meta, value, checksum(key, meta, sum)}
 }
 
 // Charge returns how much of the capacity r takes.
@@ -55,8 +57,8 @@ func (r *Record) putEntry(dst []byte) {
 	copy(dst[entryHead+n:], r.Meta)
 }
 
-func checksum(key, meta, value []byte) uint32 {
-	return uint32(xxhash.Sum64(key)) ^ uint32(xxhash.Sum64(meta)>>32) ^ crc(value)
+func checksum(key, meta []byte, value crc) uint32 {
+	return uint32(xxhash.Sum64(key)) ^ uint32(xxhash.Sum64(meta)>>32) ^ uint32(value)
 }
 
 // An entry is the stored form of a record, less its value.
