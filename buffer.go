@@ -34,7 +34,7 @@ func (c *Cache) readInto(ctx context.Context, key []byte, b *Buffer) (*Buffer, e
 	value, err := c.read(ctx, *memory, key, func(n int) []byte {
 		other = c.buffers.get(n)
 		return *other
-	}, nil)
+	}, 0, nil)
 	if other != nil {
 		if cap(value) > cap(*memory) {
 			memory, other = other, memory

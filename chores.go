@@ -85,6 +85,9 @@ func (c *Cache) doChores() {
 			c.drainUses()
 			drainTime = time.Since(start)
 		})
+		var reads Stats
+		c.reads.addTo(&reads)
+		c.promotions.review(&reads, c.opts.HotBytes)
 		next := int64(warm.Never)
 		for i := range list {
 			next = min(next, c.tend(&list[i]))

@@ -2,9 +2,6 @@ package readthrough
 
 import (
 	"errors"
-	"hash/maphash"
-	"sync"
-	"sync/atomic"
 
 	"github.com/readthrough/readthrough/hot"
 	"github.com/readthrough/readthrough/internal/warm"
@@ -25,11 +22,15 @@ const (
 	promote findMode = 1 << iota // copy an entry of the warm tier to the hot one
 	withMetadata
 	withoutValue
+	notHot // the caller has just looked there
 )
 
 // find looks for key in the hot tier and then in the warm one. It sets h, and returns dst with the value appended.
 // A tier copies only into room that it is given, so it is asked again if the room was too small.
 func (c *Cache) find(h *held, dst, key []byte, grow growFunc, mode findMode) []byte {
+	if mode&notHot != 0 {
+		return c.findWarm(h, dst, key, grow, mode)
+	}
 	var buf [maxStampSize]byte
 	for meta := buf[:]; ; {
 		room := dst[len(dst):cap(dst)]
@@ -69,7 +70,7 @@ func (c *Cache) findWarm(h *held, dst, key []byte, grow growFunc, mode findMode)
 		case mode&withoutValue == 0 && valueLen > len(room):
 			dst = makeRoom(dst, valueLen, grow)
 		default:
-			if mode&promote != 0 {
+			if mode&promote != 0 && c.promotions.wanted() {
 				c.promote(g, version, key, room[:valueLen], meta[:metaLen])
 			}
 			h.set(FromWarm, valueLen, meta[:min(metaLen, len(meta))], mode)
@@ -86,21 +87,6 @@ func (h *held) set(source Source, valueLen int, meta []byte, mode findMode) {
 	}
 }
 
-// promote copies an entry to the hot tier, unless key may have changed since its guard had the given version.
-// Without that check, a reader could take v1 from the warm tier, a Delete could run from start to end,
-// and the reader would then put v1 in the hot tier for all to see.
-func (c *Cache) promote(g *guard, version uint32, key, value, meta []byte) {
-	if c.guards.beforePromote != nil {
-		c.guards.beforePromote()
-	}
-	if g.mu.TryLock() {
-		if g.version.Load() == version {
-			c.setHot(key, value, meta)
-		}
-		g.mu.Unlock()
-	}
-}
-
 // setHot puts an entry in the hot tier, which has none for key or the same. One that is too large is served from the warm tier.
 func (c *Cache) setHot(key, value, meta []byte) {
 	if int64(len(value)) <= c.hot.MaxValueBytes() {
@@ -114,39 +100,5 @@ func (c *Cache) forgetDamaged(key []byte) {
 	defer c.mu.Unlock()
 	if !c.closed.Load() && !c.warm.Has(key) {
 		c.remove(key, Damaged)
-	}
-}
-
-// A guard is held while its keys change in the tiers, and gets a new version afterwards.
-type guard struct {
-	mu      sync.Mutex
-	version atomic.Uint32
-}
-
-func (g *guard) lock() { g.mu.Lock() }
-
-func (g *guard) unlock() {
-	g.version.Add(1)
-	g.mu.Unlock()
-}
-
-type guards struct {
-	seed          maphash.Seed
-	beforePromote func()
-	all           [1024]guard
-}
-
-func (gs *guards) of(key []byte) *guard {
-	return &gs.all[maphash.Bytes(gs.seed, key)%uint64(len(gs.all))]
-}
-
-// withAll runs f as a change to every key.
-func (gs *guards) withAll(f func()) {
-	for i := range gs.all {
-		gs.all[i].lock()
-	}
-	f()
-	for i := range gs.all {
-		gs.all[i].unlock()
 	}
 }

@@ -33,7 +33,7 @@ func (c *Cache) GetMany(ctx context.Context, keys ...[]byte) ([]Result, []error)
 		if errs[i] = c.check(key); errs[i] != nil {
 			continue
 		}
-		if value, ok, err := c.hit(ctx, []byte{}, key, nil, &results[i]); ok {
+		if value, ok, err := c.hit(ctx, []byte{}, key, nil, withMetadata, &results[i]); ok {
 			done(i, value, err)
 		} else {
 			missed, positions = append(missed, key), append(positions, i)

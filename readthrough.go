@@ -39,6 +39,7 @@ type Cache struct {
 	reads       readCounters
 	uses        useBuffers
 	guards      guards
+	promotions  promotions
 	buffers     bufferPools
 	flights     flights
 	removals    removals
@@ -109,7 +110,7 @@ func (c *Cache) Close() (err error) {
 //
 // If ctx ends, Get returns at once. The load runs on, for the other callers and for a retry.
 func (c *Cache) Get(ctx context.Context, key []byte) ([]byte, error) {
-	value, err := c.read(ctx, []byte{}, key, nil, nil)
+	value, err := c.read(ctx, []byte{}, key, nil, 0, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -123,21 +124,25 @@ func (c *Cache) AppendValue(ctx context.Context, dst, key []byte) ([]byte, error
 	// while it waits for this one's. All else, a bad key and a closed cache too, is left to read.
 	var meta [maxStampSize]byte
 	room := dst[len(dst):cap(dst)]
-	if n, _, ok := c.hot.Read(key, room, meta[:]); ok && n <= len(room) && (meta[0] == 0 || c.isFreshValue(&meta)) {
+	n, _, ok := c.hot.Read(key, room, meta[:])
+	if !ok {
+		return c.read(ctx, dst, key, nil, notHot, nil)
+	}
+	if n <= len(room) && (meta[0] == 0 || c.isFreshValue(&meta)) {
 		stripe := stripeOf()
 		if c.reads[stripe].hotHit(n); c.uses.wants(stripe) {
 			c.recordUse(stripe, key)
 		}
 		return dst[:len(dst)+n], nil
 	}
-	return c.read(ctx, dst, key, nil, nil)
+	return c.read(ctx, dst, key, nil, 0, nil)
 }
 
 // Lookup is [Cache.AppendValue] that also tells what answered, and the entry's age, lifetime and metadata.
 // With [ErrNotFound] the Result describes the absence.
 func (c *Cache) Lookup(ctx context.Context, dst, key []byte) (Result, error) {
 	var r Result
-	value, err := c.read(ctx, nonNil(dst), key, nil, &r)
+	value, err := c.read(ctx, nonNil(dst), key, nil, withMetadata, &r)
 	if err == nil {
 		r.Value = value
 	}
@@ -180,24 +185,21 @@ func (c *Cache) MaxValueBytes() int64 { return c.opts.MaxValueBytes }
 
 // read is every read of one key. It appends the value to dst, or to what grow returns if dst is too small.
 // r, if not nil, gets the details.
-func (c *Cache) read(ctx context.Context, dst, key []byte, grow growFunc, r *Result) ([]byte, error) {
+func (c *Cache) read(ctx context.Context, dst, key []byte, grow growFunc, mode findMode, r *Result) ([]byte, error) {
 	if err := c.check(key); err != nil {
 		return dst, err
 	}
-	if value, ok, err := c.hit(ctx, dst, key, grow, r); ok {
+	if value, ok, err := c.hit(ctx, dst, key, grow, mode, r); ok {
 		return value, err
 	}
 	return c.miss(ctx, c.join(ctx, key), dst, key, grow, r)
 }
 
 // hit answers from the tiers if they have an entry that is good without the Store. It counts the hit or the miss.
-func (c *Cache) hit(ctx context.Context, dst, key []byte, grow growFunc, r *Result) (value []byte, ok bool, err error) {
+func (c *Cache) hit(ctx context.Context, dst, key []byte, grow growFunc, mode findMode, r *Result) (value []byte, ok bool, err error) {
 	var h held
-	mode, state := promote, expired
-	if r != nil {
-		mode |= withMetadata
-	}
-	if value = c.find(&h, dst, key, grow, mode); h.source != 0 {
+	state := expired
+	if value = c.find(&h, dst, key, grow, mode|promote); h.source != 0 {
 		state = c.state(&h.stamp)
 	}
 	stripe := stripeOf()

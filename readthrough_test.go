@@ -509,6 +509,31 @@ func TestHotHitsKeepAKeyOnDisk(t *testing.T) {
 	}
 }
 
+func TestScanOfTheWarmTierLeavesMostOfTheHotAlone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := mustOpen(t, t.TempDir(), nil, rt.Options{AsyncInvalidation: true})
+		setRange(t, c, 0, 5000, 1000)
+		read := func(from, to int) (hotHits int64) {
+			c.ResetStats()
+			for i := from; i < to; i++ {
+				wantVersion(t, c, keyOf(i), 1)
+			}
+			time.Sleep(time.Second)
+			return c.Stats().HotHits
+		}
+		read(0, 3000)
+		read(3000, 3200)
+		if hits := read(3000, 3200); hits > 50 {
+			t.Errorf("%d of 200 keys were promoted during a scan", hits)
+		}
+		for range 200 {
+			read(3000, 3200)
+		}
+		read(3200, 3400)
+		wantEqual(t, "keys promoted once the scan is over", read(3200, 3400), 200)
+	})
+}
+
 func TestContainsAndPeekAreNoUse(t *testing.T) {
 	store := &origin{}
 	c := mustOpen(t, t.TempDir(), store, rt.Options{Algorithm: rt.DefaultBasicLRU(100 * kiB), AsyncInvalidation: true})

@@ -89,16 +89,7 @@ func (c *Cache) TotalStats() Stats {
 		DiskBytes: disk.DiskBytes, QueuedBytes: disk.QueuedBytes,
 		DroppedWrites: n.droppedWrites.Load(), DroppedRemovals: c.removals.dropped.Load(), Capacity: c.opts.WarmBytes,
 	}
-	for i := range c.reads {
-		r := &c.reads[i]
-		r.fold()
-		s.HotHits += r.hotHits.Load()
-		s.WarmHits += r.warmHits.Load()
-		s.Misses += r.misses.Load()
-		s.StaleHits += r.stale.Load()
-		s.GetBytes += r.bytes.Load()
-	}
-	s.Hits = s.HotHits + s.WarmHits
+	c.reads.addTo(&s)
 	var count int64
 	for i, bound := range loadBounds() {
 		count += n.loadTimes[i].Load()
@@ -150,6 +141,19 @@ func (c *Cache) releaseAlgorithm() {
 
 // readCounters are the counts that every read adds to, a cache line for each stripe.
 type readCounters [1 << stripeBits]readCounter
+
+func (rs *readCounters) addTo(s *Stats) {
+	for i := range rs {
+		r := &rs[i]
+		r.fold()
+		s.HotHits += r.hotHits.Load()
+		s.WarmHits += r.warmHits.Load()
+		s.Misses += r.misses.Load()
+		s.StaleHits += r.stale.Load()
+		s.GetBytes += r.bytes.Load()
+	}
+	s.Hits = s.HotHits + s.WarmHits
+}
 
 type readCounter struct {
 	recent                                  atomic.Uint64 // hot hits above their bytes, so that one addition counts both
