@@ -9,8 +9,8 @@ import "iter"
 // One Algorithm serves one open Cache at a time.
 //
 // One that knows more than All can say may also be an [encoding.BinaryMarshaler] and [encoding.BinaryUnmarshaler].
-// Close then saves up to 4 bytes for each key and 64 KiB besides, and Open offers them back after the keys. They may be
-// another Algorithm's, or for other keys: it should then return an error, which is ignored.
+// Close then saves up to 4 bytes for each key, a 64th of Size and 64 KiB besides, and Open offers them back after the keys.
+// They may be another Algorithm's, or for other keys: it should then return an error, which is ignored.
 type Algorithm interface {
 	// Cap returns the capacity in bytes. It never changes.
 	Cap() int64
@@ -44,3 +44,6 @@ type Algorithm interface {
 	// PutOnStartup once and Get once for each use. A smaller cache leaves out the front of the list.
 	All() iter.Seq2[[]byte, int]
 }
+
+// maxNotes returns how many bytes a may have saved beside its order. They fit in the file's spare room.
+func maxNotes(a Algorithm) int64 { return 4*a.Len() + a.Size()/64 + 64<<10 }

@@ -151,7 +151,7 @@ func (c *Cache) saveOrder() {
 	}
 	var notes []byte
 	if a, ok := c.algorithm.(encoding.BinaryMarshaler); ok && c.closed.Load() { // they fit only the keys as they are now
-		if b, err := a.MarshalBinary(); err == nil && len(b) <= order.MaxNotes() {
+		if b, err := a.MarshalBinary(); err == nil && int64(len(b)) <= maxNotes(c.algorithm) {
 			notes = b
 		}
 	}

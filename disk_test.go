@@ -142,6 +142,26 @@ func TestCloseKeepsWhatSizeAwareHasLearnt(t *testing.T) {
 	wantEqual(t, "the model is the same", model() == before, false)
 }
 
+func TestCloseKeepsSizeAwaresEvictedKeys(t *testing.T) {
+	dir, algorithm := t.TempDir(), rt.NewSizeAware(4*miB)
+	c := mustOpen(t, dir, &origin{size: 2000}, rt.Options{Algorithm: algorithm})
+	for i := range 3000 {
+		wantVersion(t, c, keyOf(i), 0)
+	}
+	wantEqual(t, "the first key is held", c.Contains(keyOf(0)), false)
+	mustClose(t, c, dir)
+
+	c = mustOpen(t, dir, &origin{size: 2000}, rt.Options{Algorithm: algorithm})
+	wantVersion(t, c, keyOf(0), 0)
+	wantVersion(t, c, keyOf(3000), 0)
+	mustClose(t, c, dir)
+	uses := map[string]int{}
+	for key, n := range algorithm.All() {
+		uses[string(key)] = n
+	}
+	wantEqual(t, "earlier uses of an evicted key, and of a new one", [2]int{uses[string(keyOf(0))], uses[string(keyOf(3000))]}, [2]int{1, 0})
+}
+
 func FuzzSizeAwareState(f *testing.F) {
 	restored := func() *rt.SizeAware {
 		s := rt.NewSizeAware(1000)
@@ -152,9 +172,10 @@ func FuzzSizeAwareState(f *testing.F) {
 	}
 	state, err := restored().MarshalBinary()
 	must(f, err)
+	state = append(state, "two evicted keys.."...)
 	f.Add(uint16(12), []byte{0, 0, 0, 0, 0, 0, 0, 0})
 	f.Add(uint16(20), []byte{0, 0, 0, 0, 0, 0, 0xF8, 0x7F})
-	f.Add(uint16(len(state)-20), []byte{0xFF, 0xFF, 0xFF, 0xFF})
+	f.Add(uint16(len(state)-38), []byte{0xFF, 0xFF, 0xFF, 0xFF})
 	f.Fuzz(func(t *testing.T, at uint16, patch []byte) {
 		s, b := restored(), slices.Clone(state)
 		copy(b[int(at)%len(b):], patch)

@@ -90,3 +90,18 @@ func TestFormatVersion1OpensWhole(t *testing.T) {
 		wantEqual(t, "the most useful key", last, string(keyOf(7)))
 	})
 }
+
+// The fixture is the state of a SizeAware of 1,050 bytes that was put the keys 0 to 19, of 100 bytes each.
+func TestSizeAwareStateVersion1Loads(t *testing.T) {
+	state, err := os.ReadFile("testdata/size-aware-v1")
+	must(t, err)
+	s := rt.NewSizeAware(1050)
+	for i := 10; i < 20; i++ {
+		s.PutOnStartup(keyOf(i), 100)
+	}
+	must(t, s.UnmarshalBinary(state))
+	s.PutAndEvict(keyOf(3), 1)
+	for key, uses := range s.All() {
+		wantEqual(t, string(key)+" was used before", uses > 0, string(key) == string(keyOf(3)))
+	}
+}

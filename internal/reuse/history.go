@@ -46,10 +46,15 @@ func (h *History) locate(key []byte) (s *historyShard, tag uint64) {
 	return &h.shards[hash%historyShards], max(hash>>(64-tagBits), 1)
 }
 
+// setsFor returns the size that a shard grows to.
+func setsFor(entries int64) int {
+	return int(entries*ghostsPerEntry/int64(historyShards*len(ghostSet{}))) + 1
+}
+
 // Add remembers a key that leaves a cache of the given number of entries.
 func (h *History) Add(key []byte, c Class, lastUse Time, entries int64) {
 	s, tag := h.locate(key)
-	limit := int(entries*ghostsPerEntry/int64(historyShards*len(ghostSet{}))) + 1
+	limit := setsFor(entries)
 	switch n := len(s.sets); {
 	case n > limit+limit/8+8: // with slack, since the number of entries wavers
 		s.resize(limit)

@@ -41,3 +41,36 @@ func ParseModel(b *[ModelSize]byte, entries int64) (m Model, ok bool) {
 	}
 	return m, ok
 }
+
+// GhostSize is the length of a saved ghost, with the number of its shard.
+const GhostSize = 1 + 8
+
+// AppendTo appends at most limit ghosts to b, the later arrivals first.
+func (h *History) AppendTo(b []byte, limit int64) []byte {
+	h.settle()
+	for way := range len(ghostSet{}) {
+		for i := range h.shards {
+			for j := range h.shards[i].sets {
+				if g := h.shards[i].sets[j][way]; g != 0 && limit > 0 {
+					b = binary.LittleEndian.AppendUint64(append(b, byte(i)), uint64(g))
+					limit--
+				}
+			}
+		}
+	}
+	return b
+}
+
+// Restore makes h the History that AppendTo saved, for a cache that holds the given number of entries.
+func (h *History) Restore(b []byte, entries int64) {
+	*h = History{}
+	for at := len(b) - GhostSize; at >= 0; at -= GhostSize {
+		s := &h.shards[b[at]%historyShards]
+		if s.sets == nil {
+			s.resize(setsFor(entries))
+		}
+		if g := ghost(binary.LittleEndian.Uint64(b[at+1:])); g.tag() != 0 {
+			s.add(g)
+		}
+	}
+}

@@ -27,9 +27,6 @@ func (o Order) Append(key []byte, uses int) Order {
 
 func orderHash(key []byte) uint32 { return uint32(xxhash.Sum64(key)) }
 
-// MaxNotes returns how many bytes of notes go with an order.
-func (o Order) MaxNotes() int { return len(o)/OrderItemSize*4 + 64<<10 }
-
 // setOrder replaces the saved order and notes.
 func (l *log) setOrder(o Order, extra []byte) {
 	for _, slot := range l.order {
