@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"image/color"
+	"math"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/plotter"
@@ -47,6 +48,11 @@ func drawLeads(leads []lead, path string) error {
 		LineStyle: draw.LineStyle{Color: color.Black, Width: 1, Dashes: []vg.Length{3, 3}},
 	}
 	p.Add(level)
+	var ticks plot.ConstantTicks
+	for p.X.Max = math.Ceil(p.X.Max); float64(len(ticks)) <= p.X.Max; {
+		ticks = append(ticks, plot.Tick{Value: float64(len(ticks)), Label: fmt.Sprint(len(ticks), "×")})
+	}
+	p.X.Tick.Marker = ticks
 	p.NominalY(names...)
 	p.Y.Padding = 30 // room for a wider font than the one measured
 	return p.Save(600, vg.Length(80+17*len(leads)), path)
