@@ -228,6 +228,24 @@ func TestDamageThatPassesBringsNoDeletedValueBack(t *testing.T) {
 	}
 }
 
+func TestKeyMisreadWhileTheIndexGrowsIsStillDeleted(t *testing.T) {
+	cfg, k := hot.Config{MaxBytes: mib, Path: tempPath(t)}, []byte("misread")
+	c := open(t, cfg)
+	must(t, c.Set(k, nil))
+	at := bytes.Index(readFile(t, cfg.Path), k)
+	patch(t, cfg.Path, at, k[0]^2)
+	fill(t, c, 0, 2000, 1)
+	patch(t, cfg.Path, at, k[0])
+	c.Delete(k)
+	must(t, c.Close())
+
+	c = open(t, cfg)
+	wantMiss(t, c, k)
+	if n := survivors(t, c, 0, 2000, 1); n != 2000 {
+		t.Errorf("%d of the other 2000 entries are left", n)
+	}
+}
+
 func TestDamagedKeyDoesNotRepeatAnotherInAnIteration(t *testing.T) {
 	cfg := hot.Config{MaxBytes: mib, Path: tempPath(t)}
 	c := open(t, cfg)

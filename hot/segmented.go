@@ -214,7 +214,9 @@ func (s *shard) put(h hash, it *item) error {
 		}
 	}
 	if s.indexFull() {
-		s.growIndex()
+		if s.growIndex(); s.cache.sealed {
+			s.recover() // a key that was misread just now is in the wrong place, where no Delete would find it
+		}
 	}
 
 	g := &s.segments[seg]
