@@ -5,21 +5,27 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/internal/proxy"
+	"github.com/readthrough/readthrough/internal/warm"
 )
 
-// defaultTTL is the lifetime of a response that states none, unless --ttl is given.
-const defaultTTL = 5 * time.Minute
+const (
+	defaultTTL      = 5 * time.Minute // of a response that states none
+	defaultCapacity = min(1<<30, warm.MaxCapacity)
+)
 
 // cacheFlags are the flags that serve and warm share: where the cache is, its sizes and lifetimes, and its origin.
 type cacheFlags struct {
-	dir, origin string
-	s3          s3Flags
+	given func(flag string) bool
+
+	dir, origin, algorithm string
+	s3                     s3Flags
 
 	capacity, hot, maxValue byteSize
 	maxLoads                int
@@ -33,13 +39,14 @@ func (f *cacheFlags) register(cmd *cobra.Command) {
 	f.originTimeout, f.loadTimeout = duration(30*time.Second), duration(5*time.Minute)
 
 	flags := cmd.Flags()
-	flags.SortFlags = false
+	flags.SortFlags, f.given = false, flags.Changed
 	flags.StringVar(&f.origin, "origin", "", "what to cache: an http:// or https:// `URL`, a directory, or s3://BUCKET/PREFIX")
-	flags.StringVar(&f.dir, "dir", "", "the cache's `directory`, created if need be (required)")
-	flags.Var(&f.capacity, "capacity", "size on disk (default: what the directory has, or 1 GiB for a new one)")
+	flags.StringVar(&f.dir, "dir", "", "the cache's `directory`, created if need be; one for each origin (required)")
+	flags.Var(limitSize{&f.capacity}, "capacity", "size on disk (default: what the directory has, or 1 GiB for a new one)")
 	flags.Var(&f.hot, "hot", "size in memory")
-	flags.Var(&f.maxValue, "max-value", "the largest body that is cached; at most a quarter of the capacity (default: 64 MiB, or the largest in the directory)")
-	flags.Var(&f.ttl, "ttl", "lifetime of what states none (default: 5m for the origin's responses, no end for a PUT)")
+	flags.Var(limitSize{&f.maxValue}, "max-value", "the largest body that is cached; at most a quarter of the capacity (default: 64 MiB, or the largest in the directory)")
+	flags.StringVar(&f.algorithm, "algorithm", "twoq", "the eviction algorithm's `name`: "+strings.Join(algorithmNames(), ", "))
+	flags.Var(&f.ttl, "ttl", "lifetime of what states none; with 0 the origin is asked every time (default: 5m for the origin's responses, no end for a PUT)")
 	flags.Var(&f.notFoundTTL, "not-found-ttl", "lifetime of a 404 or 410 that states none (default: not cached)")
 	flags.Var(&f.staleWhileRevalidate, "stale-while-revalidate", "how long past its lifetime a response is served while it is refreshed, unless it says otherwise")
 	flags.Var(&f.staleIfError, "stale-if-error", "how long past its lifetime a response is served if the origin fails, unless it says otherwise")
@@ -57,7 +64,21 @@ func (f *cacheFlags) open(log *slog.Logger) (*readthrough.Cache, error) {
 		return nil, err
 	}
 	cache, err := readthrough.Open(f.dir, storeOf(origin), opts)
-	return cache, explainLock(err)
+	if err != nil {
+		return nil, explainLock(err)
+	}
+	if err := f.opened(cache, origin, log); err != nil {
+		return nil, errors.Join(err, cache.Close())
+	}
+	return cache, nil
+}
+
+// opened does what is left to do between opening the cache and reading from it.
+func (f *cacheFlags) opened(cache proxy.Cache, origin *proxy.Origin, log *slog.Logger) error {
+	if limit := cache.MaxValueBytes(); limit < int64(f.maxValue) {
+		log.Warn("--max-value is lowered: it is at most a quarter of the capacity, and 1 GiB", "to", formatBytes(limit))
+	}
+	return recordOrigin(f.dir, f.originName(origin), log)
 }
 
 // prepare checks the flags, and returns the origin, or nil if there is none, and the cache's options.
@@ -67,44 +88,51 @@ func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Opti
 		return nil, nil, errors.New("--dir is required: the directory that holds the cache")
 	case f.maxLoads < 1:
 		return nil, nil, fmt.Errorf("--max-loads is %d, and must be at least 1", f.maxLoads)
+	case f.capacity > warm.MaxCapacity:
+		return nil, nil, fmt.Errorf("--capacity is %v, and must be at most %v", f.capacity, byteSize(warm.MaxCapacity))
 	case f.hot < 1<<20:
 		return nil, nil, fmt.Errorf("--hot is %v, and must be at least 1 MiB", f.hot)
 	case f.originTimeout == 0 || f.loadTimeout == 0:
 		return nil, nil, errors.New("--origin-timeout and --load-timeout must be more than 0")
 	}
+	algorithms, err := findAlgorithms([]string{f.algorithm})
+	if err != nil {
+		return nil, nil, fmt.Errorf("--algorithm: %w", err)
+	}
 	opts := &readthrough.Options{
 		HotBytes:      int64(f.hot),
-		WarmBytes:     int64(f.capacity),
 		MaxValueBytes: int64(f.maxValue),
 		TTL:           f.ttl.value(),
 		LoadTimeout:   f.loadTimeout.value(),
 		MaxLoads:      f.maxLoads,
 		Logger:        log,
 	}
+	var capacity, largestValue int64
 	if f.capacity == 0 || f.maxValue == 0 { // a flag that is left out must not cost entries
-		capacity, largestValue, err := existingSizes(f.dir)
-		if err != nil {
+		if capacity, largestValue, err = existingSizes(f.dir); err != nil {
 			return nil, nil, err
 		}
-		opts.WarmBytes = cmp.Or(opts.WarmBytes, capacity)
-		opts.MaxValueBytes = cmp.Or(opts.MaxValueBytes, max(64<<20, largestValue))
 	}
+	opts.Algorithm = algorithms[0].make(cmp.Or(int64(f.capacity), capacity, defaultCapacity))
+	opts.MaxValueBytes = cmp.Or(opts.MaxValueBytes, max(64<<20, largestValue))
 	if f.origin == "" {
 		return nil, opts, nil
 	}
 
 	origin := &proxy.Origin{
 		StallTimeout:         f.originTimeout.value(),
-		TTL:                  cmp.Or(f.ttl.value(), defaultTTL),
+		TTL:                  defaultTTL,
 		NotFoundTTL:          f.notFoundTTL.value(),
 		StaleWhileRevalidate: f.staleWhileRevalidate.value(),
 		StaleIfError:         f.staleIfError.value(),
 	}
-	var err error
+	if f.given("ttl") {
+		origin.TTL = f.ttl.value()
+	}
 	if origin.Base, origin.Transport, err = f.parseOrigin(log); err != nil {
 		return nil, nil, fmt.Errorf("--origin: %w", err)
 	}
-	return origin, opts, nil
+	return origin, opts, checkOrigin(f.dir, f.originName(origin))
 }
 
 // storeOf keeps a nil origin from becoming a Store that is not nil.

@@ -20,6 +20,7 @@ such as '"a\x00b"'. The proxy keeps /a/b?c under the key a/b?c.`
 type inspection struct {
 	*cobra.Command
 	cache *readthrough.Cache
+	dir   string
 	args  []string // those after the directory
 	json  bool
 }
@@ -50,7 +51,7 @@ func inspect(cmd *cobra.Command, least, most int, run func(inspection) error) *c
 		if err != nil {
 			return explainLock(err)
 		}
-		return errors.Join(run(inspection{cmd, cache, args[1:], *asJSON}), cache.Close())
+		return errors.Join(run(inspection{cmd, cache, args[0], args[1:], *asJSON}), cache.Close())
 	}
 	return cmd
 }

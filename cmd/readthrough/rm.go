@@ -63,6 +63,9 @@ func (f *rmFlags) run(in inspection) error {
 		return err
 	}
 
+	if isFleetNode(in.dir) {
+		in.PrintErrln("warning:", fleetWarning)
+	}
 	report.Removed = before - in.cache.Stats().NumItems
 	if in.json {
 		err = printJSON(in.OutOrStdout(), report)

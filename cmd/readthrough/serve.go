@@ -120,9 +120,19 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, cache.Close()) }()
+	if err := f.opened(cache, origin, log); err != nil {
+		return err
+	}
+	if config == nil && isFleetNode(f.dir) {
+		log.Warn(fleetWarning)
+	}
 
 	group, ctx := errgroup.WithContext(ctx)
-	ready := []slog.Attr{slog.String("dir", f.dir), slog.Int64("entries", cache.Stats().NumItems)}
+	stats := cache.Stats()
+	ready := []slog.Attr{
+		slog.String("dir", f.dir), slog.Int64("entries", stats.NumItems),
+		slog.String("capacity", formatBytes(stats.Capacity)), slog.String("max_value", formatBytes(cache.MaxValueBytes())),
+	}
 	if config != nil {
 		ready = append(ready, slog.String("namespace", config.Namespace))
 	}

@@ -2,7 +2,9 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"math"
+	"strconv"
 	"strings"
 
 	"github.com/dustin/go-humanize"
@@ -36,6 +38,17 @@ func (b byteSize) String() string {
 
 // Type implements pflag.Value.
 func (byteSize) Type() string { return "size" }
+
+// A limitSize is a byteSize past which entries are dropped. A small one needs its unit, since 20 may mean 20GB.
+type limitSize struct{ *byteSize }
+
+// Set implements pflag.Value.
+func (l limitSize) Set(text string) error {
+	if n, err := strconv.ParseFloat(strings.TrimSpace(text), 64); err == nil && n > 0 && n < 1<<20 {
+		return fmt.Errorf("so small a size needs its unit, such as %[1]vB, %[1]vMB or %[1]vGB", n)
+	}
+	return l.byteSize.Set(text)
+}
 
 // formatBytes writes n, which is not negative, in powers of 1024 and to three digits: 0 B, 1.5 KiB, 64 MiB.
 func formatBytes(n int64) string {

@@ -71,7 +71,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		}
 	case strings.HasPrefix(target, prefixPath):
 		if allow(w, r, http.MethodDelete) {
-			h.respond(w, r, h.purge(r.Context(), h.keys(r, prefixPath)[0], target == prefixPath))
+			h.respond(w, r, h.purge(r, target[len(prefixPath):]))
 		}
 	case r.URL.Path == "/api/v1/stats":
 		if allow(w, r, http.MethodGet, http.MethodHead) {
@@ -243,11 +243,16 @@ func (h *Handler) delete(ctx context.Context, keys [][]byte) error {
 	return nil
 }
 
-func (h *Handler) purge(ctx context.Context, prefix []byte, all bool) error {
-	if all {
-		return h.Cache.Empty(ctx)
+// purge takes the prefix as it was sent. Behind a proxy, "/img/" is how to say "//img/", but is more likely to mean
+// "/img/". No status could tell the caller that it purged the wrong one, so it purges both.
+func (h *Handler) purge(r *http.Request, prefix string) (err error) {
+	if prefix == "" || h.Proxied && prefix == "/" {
+		return h.Cache.Empty(r.Context())
 	}
-	return h.Cache.DeletePrefix(ctx, prefix)
+	if h.Proxied && prefix[0] == '/' {
+		err = h.Cache.DeletePrefix(r.Context(), []byte(proxy.Key(prefix)))
+	}
+	return errors.Join(err, h.Cache.DeletePrefix(r.Context(), h.keys(r, prefixPath)[0]))
 }
 
 func (h *Handler) serveStats(w http.ResponseWriter) {

@@ -151,6 +151,10 @@ func TestKeysAreTheProxysURLs(t *testing.T) {
 	}
 	call(t, api, "DELETE "+prefix+"a%2F", 200)
 	wantBoth("a%2Fb?q=1", version.Add(1))
+	wantBoth("/a%2Fb", version.Load())
+	call(t, api, "DELETE "+prefix+"/a%2F", 200)
+	wantBoth("a%2Fb?q=1", version.Add(1))
+	wantBoth("/a%2Fb", version.Load())
 
 	call(t, api, "PUT "+key+"k mine", 201)
 	wantBody(t, front, "/k", "mine", "Accept-Encoding: gzip")

@@ -41,14 +41,20 @@ func (b *Base) String() string { return b.url.Scheme + "://" + b.url.Host + b.pa
 // HasUser reports whether the base has a user name or a password.
 func (b *Base) HasUser() bool { return b.url.User != nil }
 
+// IsLeftBy reports whether key could name something outside the base's path.
+func (b *Base) IsLeftBy(key string) bool {
+	path, _, _ := strings.Cut(key, "?")
+	return b.path != "" && climbs(escape(path, pathPunctuation))
+}
+
 // URL returns the URL that key names. A key is a path and an optional query, with or without its first slash.
 // Its escapes stay as they are, and bytes that a URL cannot hold are escaped.
 func (b *Base) URL(key string) (*url.URL, error) {
 	path, query, hasQuery := strings.Cut(strings.TrimPrefix(key, "/"), "?")
-	path = escape(path, pathPunctuation)
-	if b.path != "" && climbs(path) {
+	if b.IsLeftBy(path) {
 		return nil, ErrOutsideBase
 	}
+	path = escape(path, pathPunctuation)
 	u := b.url
 	u.RawPath = b.path + "/" + path
 	u.Path, _ = url.PathUnescape(u.RawPath) // escape leaves no bad escape

@@ -64,7 +64,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, fmt.Sprintf("the path and query are over %d bytes", MaxTargetBytes), http.StatusRequestURITooLong)
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:
 		h.pass(w, r, target, "method")
-	case isPrivate(r):
+	case isPrivate(r), h.origin.Base.IsLeftBy(target): // the latter is refused there, and is no failed load
 		h.pass(w, r, target, "bypass")
 	default:
 		h.serve(w, r, target)

@@ -23,7 +23,7 @@ func Preload(ctx context.Context, cache Cache, path []byte) (int64, error) {
 	for _, encoding := range [...]string{identity, gzip} {
 		out := lookup(ctx, cache, &http.Request{Header: http.Header{"Accept-Encoding": {encoding}}}, target, nil)
 		out.close()
-		if err := out.preloadError(); err != nil {
+		if err := out.preloadError(cache.MaxValueBytes()); err != nil {
 			return total, err
 		}
 		total += int64(len(out.Value))
@@ -34,7 +34,7 @@ func Preload(ctx context.Context, cache Cache, path []byte) (int64, error) {
 	return total, nil
 }
 
-func (o *outcome) preloadError() error {
+func (o *outcome) preloadError(limit int64) error {
 	status := httpcache.ParseHead(o.Metadata, nil).Status
 	if o.unshared() && o.status != 0 {
 		status = o.status
@@ -49,7 +49,7 @@ func (o *outcome) preloadError() error {
 	case o.isFallback():
 		return errors.New("the origin failed, and the stale copy stays")
 	case o.tooLarge:
-		return fmt.Errorf("%w: the body is over the limit", readthrough.ErrValueTooLarge)
+		return fmt.Errorf("%w: the body is over the limit of %d bytes", readthrough.ErrValueTooLarge, limit)
 	case o.unshared(), o.status != 0 && o.Source == readthrough.FromStore && !o.stored:
 		return errors.New("not cacheable, by the origin's headers")
 	}
