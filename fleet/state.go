@@ -131,7 +131,7 @@ func (f *stateFile) read() (state, error) {
 // that is much cheaper, and a torn write would cost only the local entries. Otherwise it is replaced in one step.
 func (f *stateFile) write(s state) (err error) {
 	if f.plain && len(s.backlog) == 0 {
-		err = writeSynced(f.path, 0, s.encode())
+		err = osfile.WriteSynced(f.path, 0, s.encode())
 	} else {
 		err = f.replace(s.encode())
 	}
@@ -139,18 +139,9 @@ func (f *stateFile) write(s state) (err error) {
 	return err
 }
 
-func writeSynced(path string, flags int, b []byte) error {
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|flags, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(b)
-	return errors.Join(err, file.Sync(), file.Close())
-}
-
 func (f *stateFile) replace(b []byte) error {
 	temp := f.path + ".new"
-	if err := writeSynced(temp, os.O_TRUNC, b); err != nil {
+	if err := osfile.WriteSynced(temp, os.O_TRUNC, b); err != nil {
 		_ = os.Remove(temp) // there may be none
 		return err
 	}

@@ -107,14 +107,14 @@ func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Opti
 		MaxLoads:      f.maxLoads,
 		Logger:        log,
 	}
-	var capacity, largestValue int64
+	var held cacheSizes
 	if f.capacity == 0 || f.maxValue == 0 { // a flag that is left out must not cost entries
-		if capacity, largestValue, err = existingSizes(f.dir); err != nil {
+		if held, err = existingSizes(f.dir); err != nil {
 			return nil, nil, err
 		}
 	}
-	opts.Algorithm = algorithms[0].make(cmp.Or(int64(f.capacity), capacity, defaultCapacity))
-	opts.MaxValueBytes = cmp.Or(opts.MaxValueBytes, max(64<<20, largestValue))
+	opts.Algorithm = algorithms[0].make(cmp.Or(int64(f.capacity), held.capacity, defaultCapacity))
+	opts.MaxValueBytes = cmp.Or(opts.MaxValueBytes, max(64<<20, held.largestValue))
 	if f.origin == "" {
 		return nil, opts, nil
 	}

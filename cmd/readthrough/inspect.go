@@ -65,20 +65,24 @@ func explainLock(err error) error {
 		"GET /api/v1/stats, and GET, PUT or DELETE /api/v1/cache/KEY, at its --admin address", err)
 }
 
-// existingSizes returns the capacity of the cache in dir and the size of its largest value: a cache that is opened
-// with less of either loses entries. Both are 0 if there is no sound cache, which is for Open to mend or report.
-func existingSizes(dir string) (capacity, largestValue int64, err error) {
+// cacheSizes describes a directory. A cache that is opened with a smaller capacity or value limit loses entries.
+type cacheSizes struct{ capacity, largestValue, entries int64 }
+
+// existingSizes returns zeros if there is no sound cache in dir, which is for Open to mend or report.
+func existingSizes(dir string) (cacheSizes, error) {
 	cache, err := readthrough.OpenExisting(dir)
 	if errors.Is(err, readthrough.ErrLocked) {
-		return 0, 0, explainLock(err)
+		return cacheSizes{}, explainLock(err)
 	}
 	if err != nil {
-		return 0, 0, nil
+		return cacheSizes{}, nil
 	}
+	stats := cache.Stats()
+	sizes := cacheSizes{capacity: stats.Capacity, entries: stats.NumItems}
 	for info := range cache.Keys() {
-		largestValue = max(largestValue, info.Size)
+		sizes.largestValue = max(sizes.largestValue, info.Size)
 	}
-	return cache.Stats().Capacity, largestValue, cache.Close()
+	return sizes, cache.Close()
 }
 
 // holds reports whether the cache has a value for key, however stale, or a cached absence.

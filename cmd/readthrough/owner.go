@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/internal/osfile"
 )
 
@@ -39,19 +38,12 @@ func checkOrigin(dir, origin string) error {
 	if recorded == "" || recorded == origin {
 		return nil
 	}
-	cache, err := readthrough.OpenExisting(dir)
-	if errors.Is(err, readthrough.ErrLocked) {
-		return explainLock(err)
+	if held, err := existingSizes(dir); err != nil || held.entries == 0 {
+		return err
 	}
-	if err != nil {
-		return nil // there is no sound cache, which is for Open to mend or report
-	}
-	if cache.Stats().NumItems > 0 {
-		err = fmt.Errorf("%q holds the responses of %q, not of %q\n"+
-			"Use another --dir, or empty this one with 'readthrough rm DIR --all'. If the same content has only moved, delete %s from it",
-			dir, recorded, origin, originFile)
-	}
-	return errors.Join(err, cache.Close())
+	return fmt.Errorf("%q holds the responses of %q, not of %q\n"+
+		"Use another --dir, or empty this one with 'readthrough rm DIR --all'. If the same content has only moved, delete %s from it",
+		dir, recorded, origin, originFile)
 }
 
 // recordOrigin names the origin in dir, whose cache is open and has passed checkOrigin.
@@ -64,12 +56,7 @@ func recordOrigin(dir, origin string, log *slog.Logger) error {
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
-	if err == nil {
-		_, err = file.WriteString(origin + "\n")
-		err = errors.Join(err, file.Sync(), file.Close())
-	}
-	if err = errors.Join(err, osfile.SyncDir(dir)); err != nil {
+	if err := errors.Join(osfile.WriteSynced(path, 0, []byte(origin+"\n")), osfile.SyncDir(dir)); err != nil {
 		log.Warn("cannot record the origin, so a later change of it will go unnoticed", "error", err)
 	}
 	return nil

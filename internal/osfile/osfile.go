@@ -1,4 +1,4 @@
-// Package osfile holds the file operations that both tiers need and package os lacks.
+// Package osfile holds the file operations that several packages need and package os lacks.
 package osfile
 
 import (
@@ -9,6 +9,16 @@ import (
 
 // ErrLocked is what TryLock returns when the file is locked through another handle, in any process.
 var ErrLocked = errors.New("file is locked")
+
+// WriteSynced writes b at the start of a file, which it creates if need be, and waits for the disk. flags add to how it is opened.
+func WriteSynced(path string, flags int, b []byte) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|flags, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(b)
+	return errors.Join(err, file.Sync(), file.Close())
+}
 
 // SyncDir makes the names in dir durable. Windows has no such call, and journals names by itself.
 func SyncDir(dir string) error {
