@@ -1,14 +1,18 @@
 package readthrough
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/readthrough/readthrough/internal/keycheck"
+)
 
 // Errors may come wrapped with more detail: test for them with [errors.Is].
 var (
 	// ErrNoKey means that a key was empty.
-	ErrNoKey = errors.New("readthrough: empty key")
+	ErrNoKey = keycheck.ErrEmpty
 
 	// ErrKeyTooLarge means that a key was longer than [MaxKeyBytes].
-	ErrKeyTooLarge = errors.New("readthrough: key too large")
+	ErrKeyTooLarge = keycheck.ErrTooLarge
 
 	// ErrValueTooLarge means that a write was over [Options.MaxValueBytes] or [MaxMetadataBytes].
 	// The key's old value is gone all the same.

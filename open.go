@@ -10,6 +10,7 @@ import (
 
 	"github.com/readthrough/readthrough/hot"
 	"github.com/readthrough/readthrough/internal/osfile"
+	"github.com/readthrough/readthrough/internal/testhook"
 	"github.com/readthrough/readthrough/internal/warm"
 )
 
@@ -27,6 +28,10 @@ func open(dir string, store Store, opts *Options, s seams) (_ *Cache, err error)
 	}
 	if dir, err = filepath.Abs(dir); err != nil { // the process may change its directory later
 		return nil, fmt.Errorf("readthrough: %w", err)
+	}
+	if provider, ok := store.(testhook.Provider); ok {
+		hooks := provider.TestHooks()
+		s.wall, s.promote, s.warm = hooks.Wall, hooks.BeforePromote, hooks.Warm
 	}
 	c := &Cache{store: store, existing: s.existing}
 	if c.opts, err = opts.resolve(); err != nil {
