@@ -13,6 +13,8 @@ import (
 	"math"
 	"sync"
 	"sync/atomic"
+	"time"
+	"unsafe"
 
 	"golang.org/x/sync/semaphore"
 )
@@ -81,6 +83,9 @@ type Seams struct {
 
 	// NoMap reads the file with system calls, as on the systems where it is not mapped.
 	NoMap bool
+
+	// StallTime is how long a commit may take before the disk counts as stalled. The default is 2 s.
+	StallTime time.Duration
 }
 
 func (c *Config) hash(key []byte) uint64 { return maphash.Bytes(c.seed, key) &^ c.Seams.Collide }
@@ -99,6 +104,7 @@ func (c *Config) do(op string, f func() error) error {
 type Stats struct {
 	Corruptions, FailedCommits, Stalls int64 // since Open
 	QueuedBytes, DiskBytes             int64
+	IndexBytes                         int64 // the heap that the index and the table of blocks take
 	Moved                              int64 // records, since the tier was last empty
 }
 
@@ -148,6 +154,11 @@ func (t *Tier) Stats() Stats {
 	defer t.mu.Unlock()
 	s := t.stats
 	s.QueuedBytes, s.Moved = t.put-t.saved, t.log.Load().moved
+	l := t.log.Load()
+	for i := range l.index {
+		s.IndexBytes += int64(cap(l.index[i].places)) * int64(unsafe.Sizeof(place{}))
+	}
+	s.IndexBytes += int64(l.blocks.len) * int64(unsafe.Sizeof(block{}))
 	return s
 }
 

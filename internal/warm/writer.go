@@ -1,6 +1,7 @@
 package warm
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -74,7 +75,7 @@ func (t *Tier) round() bool {
 	t.mu.Unlock()
 
 	stalled := make(chan struct{})
-	watchdog := time.AfterFunc(stallTime, func() {
+	watchdog := time.AfterFunc(cmp.Or(t.cfg.Seams.StallTime, stallTime), func() {
 		t.report(ErrStalled, round)
 		close(stalled)
 	})
