@@ -12,7 +12,7 @@ var ErrLocked = errors.New("file is locked")
 
 // WriteSynced writes b at the start of a file, which it creates if need be, and waits for the disk. flags add to how it is opened.
 func WriteSynced(path string, flags int, b []byte) error {
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|flags, 0o600)
+	file, err := OpenOrCreate(path, os.O_WRONLY|flags)
 	if err != nil {
 		return err
 	}

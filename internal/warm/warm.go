@@ -162,6 +162,18 @@ func (t *Tier) Stats() Stats {
 	return s
 }
 
+// Len returns the number of records.
+func (t *Tier) Len() int64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	l := t.log.Load()
+	var n int64
+	for i := range l.index {
+		n += int64(l.index[i].count)
+	}
+	return n
+}
+
 // Has reports whether a record has key's hash. It reads no file.
 func (t *Tier) Has(key []byte) bool { return t.log.Load().find(t.cfg.hash(key)).found() }
 
