@@ -24,7 +24,7 @@ var referenceRatios = map[string][2]struct{ lru, twoQ float64 }{
 
 func loadTrace(t *testing.T, name string) *traces.Trace {
 	t.Helper()
-	dir, err := traces.Dir(".")
+	dir, err := traces.Dir()
 	if err != nil {
 		t.Skip(err)
 	}

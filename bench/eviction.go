@@ -50,7 +50,7 @@ func evictionTraces(e *env, part string, f func(name string, t *traces.Trace) er
 		if !e.wants(part+"/"+name) || e.quick && name != "web-nasa" {
 			continue
 		}
-		dir, err := traces.Dir("..")
+		dir, err := traces.Dir()
 		if err != nil {
 			fmt.Fprintf(os.Stderr, "skipping %s: %v\n", part, err)
 			return nil

@@ -86,7 +86,7 @@ func (c evictionCase) runChild() (int64, error) {
 
 func evictionChild(spec string) error {
 	var c evictionCase
-	dir, err := traces.Dir("..")
+	dir, err := traces.Dir()
 	if err := errors.Join(err, json.Unmarshal([]byte(spec), &c)); err != nil {
 		return err
 	}

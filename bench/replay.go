@@ -37,7 +37,7 @@ type replaySizes struct{ hot, index, disk int64 }
 type replayOpener func(dir string, store readthrough.Store, sizes replaySizes) (replayCache, error)
 
 func runReplay(e *env) error {
-	dir, err := traces.Dir("..")
+	dir, err := traces.Dir()
 	if err != nil {
 		fmt.Fprintln(e.out, "\nSkipped:", err)
 		return nil

@@ -1,9 +1,6 @@
 package sim_test
 
 import (
-	"cmp"
-	"errors"
-	"io/fs"
 	"math"
 	"os"
 	"path/filepath"
@@ -15,6 +12,7 @@ import (
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/internal/keyfile"
 	"github.com/readthrough/readthrough/internal/sim"
+	"github.com/readthrough/readthrough/internal/traces"
 )
 
 type request struct {
@@ -128,11 +126,11 @@ func TestMemoryDoesNotGrowWithRequests(t *testing.T) {
 }
 
 func TestAPublicTraceGivesItsReferenceRatios(t *testing.T) {
-	path := filepath.Join(cmp.Or(os.Getenv("READTHROUGH_TRACES"), "../../../shared/traces"), "web-shop07.trace.gz")
-	file, err := os.Open(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("the traces are not here; set READTHROUGH_TRACES:", err)
+	dir, err := traces.Dir()
+	if err != nil {
+		t.Skip(err)
 	}
+	file, err := os.Open(filepath.Join(dir, "web-shop07.trace.gz"))
 	must(t, err)
 	defer file.Close()
 	recorder := newRecorder(t)

@@ -7,6 +7,7 @@ import (
 	"bytes"
 	"compress/gzip"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -18,14 +19,15 @@ func Names() []string {
 	return []string{"block-arc-p3", "block-w106", "db-oltp", "kv-scarab-recs", "web-adaptsize", "web-nasa", "web-shop07"}
 }
 
-// Dir returns the directory of the traces: $READTHROUGH_TRACES, or else a default beside the repository's root.
-func Dir(root string) (string, error) {
+// Dir returns the directory of the traces, which the environment variable READTHROUGH_TRACES names.
+// It returns an error if the variable is not set or the directory does not exist.
+func Dir() (string, error) {
 	dir := os.Getenv("READTHROUGH_TRACES")
 	if dir == "" {
-		dir = filepath.Join(root, "..", "shared", "traces")
+		return "", errors.New("traces: set READTHROUGH_TRACES to the directory of the traces")
 	}
 	if _, err := os.Stat(dir); err != nil {
-		return "", fmt.Errorf("traces: none found, set READTHROUGH_TRACES to their directory: %w", err)
+		return "", fmt.Errorf("traces: READTHROUGH_TRACES: %w", err)
 	}
 	return dir, nil
 }
