@@ -349,7 +349,7 @@ func (c *Cache) Close() error {
 		s.closed = true
 		s.dropIndex()
 		for j := range s.segments {
-			s.segments[j].buf, s.segments[j].usage = nil, usage{}
+			s.segments[j].buf, s.segments[j].usage, s.segments[j].peakEnd = nil, usage{}, 0
 		}
 		s.mu.Unlock()
 	}

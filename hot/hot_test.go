@@ -341,7 +341,7 @@ func TestStats(t *testing.T) {
 	got := c.Stats()
 	want := hot.Stats{
 		Gets: 3, Misses: 1, Sets: 4, Deletes: 1, Entries: 2, Bytes: 5 + 4 + 50_000 + 5 + 10, MaxBytes: mib,
-		IndexBytes: got.IndexBytes, Collisions: got.Collisions,
+		IndexBytes: got.IndexBytes, SegmentBytes: got.SegmentBytes, Collisions: got.Collisions,
 	}
 	if got != want || got.IndexBytes == 0 {
 		t.Errorf("got  %+v\nwant %+v", got, want)
@@ -398,5 +398,21 @@ func TestLargeValueOutlivesTheEvictionThatMakesRoomForIt(t *testing.T) {
 			must(t, c.Set(key(i/2), v))
 			wantValue(t, c, key(i/2), v)
 		}
+	}
+}
+
+func TestSegmentBytesFollowsTheMemoryWritten(t *testing.T) {
+	c := open(t, hot.Config{MaxBytes: mib})
+	fill(t, c, 0, 100, kib)
+	if st := c.Stats(); st.SegmentBytes < st.Bytes || st.SegmentBytes > st.Bytes+2*kib {
+		t.Errorf("%d bytes of segments for %d bytes of entries", st.SegmentBytes, st.Bytes)
+	}
+	fill(t, c, 100, 3000, kib)
+	if n := c.Stats().SegmentBytes; n < mib*9/10 || n > mib {
+		t.Errorf("%d bytes of segments after every shard has rotated", n)
+	}
+	c.Reset()
+	if n := c.Stats().SegmentBytes; n != 0 {
+		t.Errorf("%d bytes of segments after Reset", n)
 	}
 }

@@ -46,9 +46,13 @@ type segment struct {
 	sealed  bool        // it is in a file: see seal.go
 	huge    bool        // huge pages have been asked for, or are not wanted
 	inspect atomic.Bool // some record is marked or has a deadline, so a rotation cannot drop them unseen
+	peakEnd int32       // the furthest that end had come at a wipe
 	stamp   stamp
 	usage
 }
+
+// writtenBytes returns how much of the segment's memory has been written to.
+func (g *segment) writtenBytes() int64 { return int64(max(g.peakEnd, g.end)) }
 
 type usage struct {
 	end     int32 // of the last record
@@ -330,6 +334,7 @@ func (g *segment) move(r record, offset int) record {
 
 // wipe empties the segment, without touching its records or the index.
 func (g *segment) wipe(epoch uint32) {
+	g.peakEnd = max(g.peakEnd, g.end)
 	g.usage = usage{end: int32(g.prefix())}
 	g.stamp.epoch = epoch
 	g.inspect.Store(false)
@@ -378,6 +383,7 @@ func (s *shard) attach(data []byte) {
 	for i := range s.segments {
 		g := &s.segments[i]
 		g.buf = data[int(g.stamp.number)*size:][:size:size]
+		g.peakEnd = 0
 		g.huge = g.sealed || i == 1 || len(data) < minHugeBytes
 	}
 }

@@ -16,6 +16,10 @@ type Stats struct {
 	Bytes      int64 `json:"bytes"`       // of those entries' keys, metadata and values
 	IndexBytes int64 `json:"index_bytes"` // memory in use beyond MaxBytes
 	MaxBytes   int64 `json:"max_bytes"`   // as in the Config
+
+	// SegmentBytes is the part of MaxBytes that has been written to since New or the last Reset, and so takes memory.
+	// The system rounds it up to its pages. SegmentBytes + IndexBytes is the memory that the Cache uses.
+	SegmentBytes int64 `json:"segment_bytes"`
 }
 
 // Stats adds up the figures of the shards, one at a time.
@@ -37,6 +41,7 @@ func (c *Cache) Stats() Stats {
 		st.Entries += int64(s.entries())
 		st.Bytes += s.segments[0].bytes + s.segments[1].bytes
 		st.IndexBytes += int64(len(s.index)) * bucketBytes
+		st.SegmentBytes += s.segments[0].writtenBytes() + s.segments[1].writtenBytes()
 		s.mu.RUnlock()
 	}
 	return st
