@@ -64,7 +64,7 @@ func (l *BasicLRU) PutAndEvict(key []byte, size int64) (evicted [][]byte, evicte
 	}
 	for l.Size() > l.target {
 		id := l.table.Oldest(lruList)
-		l.condemn(id)
+		l.addVictim(id)
 		l.table.Delete(id)
 	}
 	return l.victims.Take()

@@ -18,7 +18,9 @@ type Buffer struct {
 	closed atomic.Bool
 }
 
-// GetBuffer is [Cache.Get] into pooled memory, which the caller gives back with [Buffer.Close].
+// GetBuffer returns key's value, from the cache or else from the Store, in pooled memory that the caller gives back
+// with [Buffer.Close]. If ctx ends, it returns at once, as [Cache.Get] does.
+//
 // A hit allocates nothing, as long as the Buffer stays in the function that asked for it.
 func (c *Cache) GetBuffer(ctx context.Context, key []byte) (b *Buffer, err error) {
 	// This is inlined, so the handle can live on the caller's stack; the named results leave enough of the compiler's
@@ -31,10 +33,11 @@ func (c *Cache) readInto(ctx context.Context, key []byte, b *Buffer) (*Buffer, e
 	// The read may outgrow the small memory and still come back to it, if the large value turns out to have expired.
 	memory := c.buffers.get(0)
 	var other *[]byte
-	value, err := c.read(ctx, *memory, key, func(n int) []byte {
+	grow := func(n int) []byte {
 		other = c.buffers.get(n)
 		return *other
-	}, 0, nil)
+	}
+	value, err := c.read(ctx, *memory, key, readOptions{grow: grow})
 	if other != nil {
 		if cap(value) > cap(*memory) {
 			memory, other = other, memory
@@ -85,13 +88,15 @@ func classOf(size int) int { return max(bits.Len(uint(max(size, 1)-1)), minClass
 
 // get returns an empty slice with room for size bytes.
 func (p *bufferPools) get(size int) *[]byte {
-	if class := classOf(size); class < len(p) {
-		if b, ok := p[class].Get().(*[]byte); ok {
-			return b
-		}
-		size = 1 << (class + minClassBits)
+	class := classOf(size)
+	if class >= len(p) {
+		return new(make([]byte, 0, size))
 	}
-	return new(make([]byte, 0, size))
+	b, pooled := p[class].Get().(*[]byte)
+	if !pooled {
+		b = new(make([]byte, 0, 1<<(class+minClassBits)))
+	}
+	return b
 }
 
 func (p *bufferPools) put(b *[]byte) {

@@ -30,6 +30,8 @@ type Entry struct {
 
 	// The value is fresh until its age reaches TTL, and both stale windows start there.
 	// Each of the three takes its value from [Options] if it is 0, and is [None] if it is negative.
+	//
+	// So a negative TTL means that the value has already expired. In package hot it means the opposite: never expires.
 	TTL                  time.Duration
 	StaleWhileRevalidate time.Duration
 	StaleIfError         time.Duration
@@ -41,7 +43,7 @@ type Result struct {
 	Entry
 
 	Source    Source // what answered
-	Stale     bool   // Age has reached TTL, and the Store has not just vouched for the value
+	Stale     bool   // Age has reached TTL, and the value has not just come from the Store
 	Collapsed bool   // the read waited for a load that another had started
 }
 
@@ -66,4 +68,38 @@ func (s Source) String() string {
 		return "store"
 	}
 	return "none"
+}
+
+// KeyInfo describes a cached entry.
+type KeyInfo struct {
+	Key      []byte
+	Size     int64     // of the value
+	Expires  time.Time // the end of its freshness; zero if it has none
+	NotFound bool      // the entry is a cached absence
+}
+
+// A RemoveReason says why an entry left the cache.
+type RemoveReason uint8
+
+// The reasons that [Options.OnRemove] is given.
+const (
+	Evicted RemoveReason = iota + 1 // to make room
+	Expired                         // it was past all use
+	Deleted                         // by a call, or since a refresh found it absent or not to be cached
+	Damaged                         // it could not be read from disk
+)
+
+// String returns the reason's name in lower case.
+func (r RemoveReason) String() string {
+	switch r {
+	case Evicted:
+		return "evicted"
+	case Expired:
+		return "expired"
+	case Deleted:
+		return "deleted"
+	case Damaged:
+		return "damaged"
+	}
+	return "unknown"
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/readthrough/readthrough/internal/keycheck"
+	"github.com/readthrough/readthrough/internal/tiers"
 )
 
 // Errors may come wrapped with more detail: test for them with [errors.Is].
@@ -26,8 +27,8 @@ var (
 	ErrNotFound = errors.New("readthrough: not found")
 
 	// ErrLocked means that another Cache, in this process or another, has the directory open.
-	ErrLocked = errors.New("readthrough: directory is in use")
+	ErrLocked = tiers.ErrLocked
 
 	// ErrClosed means that the Cache has been closed.
-	ErrClosed = errors.New("readthrough: cache is closed")
+	ErrClosed = tiers.ErrClosed
 )

@@ -3,6 +3,7 @@ package readthrough
 import (
 	"time"
 
+	"github.com/readthrough/readthrough/internal/testhook"
 	"github.com/readthrough/readthrough/internal/warm"
 )
 
@@ -17,16 +18,17 @@ type Seams struct {
 }
 
 func OpenWithSeams(dir string, store Store, opts *Options, s Seams) (*Cache, error) {
-	return open(dir, store, opts, seams{
-		wall: s.Wall, promote: s.Promote,
-		warm: warm.Seams{Fault: s.Fault, Collide: s.Collide, NoMap: s.NoMap, Tight: s.Tight},
+	return open(dir, store, opts, testhook.Hooks{
+		Wall:          s.Wall,
+		BeforePromote: s.Promote,
+		Warm:          warm.Seams{Fault: s.Fault, Collide: s.Collide, NoMap: s.NoMap, Tight: s.Tight},
 	})
 }
 
 // DropHot empties the hot tier, as enough traffic would.
-func (c *Cache) DropHot() { c.hot.Reset() }
+func (c *Cache) DropHot() { c.tiers.DropHot() }
 
 // Moved returns how many records the cleaner has moved since Open or Empty.
-func (c *Cache) Moved() int64 { return c.warm.Stats().Moved }
+func (c *Cache) Moved() int64 { return c.tiers.Stats().Disk.Moved }
 
-func (c *Cache) CountHotHit(bytes int) { c.reads[0].hotHit(bytes) }
+func (c *Cache) CountHotHit(bytes int) { c.reads[0].countHotHit(bytes) }

@@ -4,243 +4,218 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"runtime/debug"
 	"time"
+
+	"github.com/readthrough/readthrough/internal/flight"
+	"github.com/readthrough/readthrough/internal/lifetime"
+	"github.com/readthrough/readthrough/internal/tiers"
 )
 
-// A load is one call of the Store, for one flight or a batch of them.
-type load struct {
-	ctx        context.Context
-	cancel     context.CancelCauseFunc
-	stopTimer  context.CancelFunc
-	flights    []*flight
-	batch      bool
-	background bool
-	parent     *load // the load whose Store started this one
+var errNotModified = errors.New("the Store answered NotModified, but the request was no refresh")
 
-	// These are guarded by flights.mu.
-	waits   map[*load]int // the loads that this one's Store is waiting for
-	hurry   chan struct{} // closed once the load needs no slot
-	hurried bool
-	queued  bool // waiting for a slot
-	waiters int  // the reads that have joined it and not given up
+// An answer is a value or an absence, as a load hands it to the reads that wait.
+type answer struct {
+	source          Source
+	stamp           lifetime.Stamp
+	stale           bool
+	value, metadata []byte
 }
 
-// loadKey is the key under which a load's context holds the load.
-type loadKey struct{ c *Cache }
-
-// newLoad registers a load, which the caller must then run. ctx has no deadline, and flights.mu is held.
-func (c *Cache) newLoad(ctx context.Context, parent *load) *load {
-	l := &load{parent: parent, hurry: make(chan struct{})}
-	ctx, l.cancel = context.WithCancelCause(context.WithValue(ctx, loadKey{c}, l))
-	l.ctx, l.stopTimer = context.WithTimeout(ctx, c.opts.LoadTimeout)
-	if parent != nil {
-		l.skipSlot()
+// answerOf returns the answer that an entry of the tiers gives, without its value.
+func answerOf(entry *tiers.Info, state lifetime.State) answer {
+	source := FromHot
+	if entry.Tier == tiers.Warm {
+		source = FromWarm
 	}
-	c.flights.running[l] = struct{}{}
-	return l
+	return answer{source: source, stamp: entry.Stamp, stale: state != lifetime.Fresh, metadata: entry.Metadata}
 }
 
-func (l *load) add(key []byte) *flight {
-	f := &flight{key: string(key), load: l, landed: make(chan *outcome, 1)}
-	l.flights = append(l.flights, f)
-	return f
+// A pendingKey is a key that a load has to ask the Store for.
+type pendingKey struct {
+	flight *flight.Flight[answer]
+
+	// The entry that the answer will replace. Its metadata and value are read only for a Store that can revalidate.
+	old      tiers.Info
+	oldValue []byte
 }
 
-// parentLoad returns the running load whose Store is reading with ctx, if there is one.
-func (c *Cache) parentLoad(ctx context.Context) *load {
-	if l, ok := ctx.Value(loadKey{c}).(*load); ok && l.ctx.Err() == nil {
-		return l
+// refreshInBackground starts a load of a stale key, unless one is under way or the last one failed a moment ago.
+func (c *Cache) refreshInBackground(ctx context.Context, key []byte) {
+	if c.store != nil {
+		c.flights.Refresh(ctx, key)
+	}
+}
+
+// runLoad is the work of every load. It runs on the load's own goroutine.
+func (c *Cache) runLoad(l *flight.Load[answer]) error {
+	if l.IsBatch() {
+		return c.loadBatch(l)
+	}
+	return c.loadOne(l)
+}
+
+func (c *Cache) loadOne(l *flight.Load[answer]) error {
+	p := pendingKey{flight: l.Flights()[0]}
+	if c.answerFromTiers(l, &p) {
+		return nil
+	}
+	if err := l.TakeSlot(); err != nil {
+		return err
+	}
+	resp, err := c.callStore(l.Context(), c.newRequest(&p))
+	c.storeAnswer(&p, &resp, err)
+	return nil
+}
+
+func (c *Cache) callStore(ctx context.Context, req Request) (Response, error) {
+	defer c.counters.timeLoad(time.Now())
+	if c.loader != nil {
+		return c.loader.Load(ctx, req)
+	}
+	value, err := c.store.Get(ctx, req.Key)
+	return Response{Entry: Entry{Value: value}}, err
+}
+
+func (c *Cache) loadBatch(l *flight.Load[answer]) error {
+	var pending []pendingKey
+	for _, f := range l.Flights() {
+		p := pendingKey{flight: f}
+		if !c.answerFromTiers(l, &p) {
+			pending = append(pending, p)
+		}
+	}
+	if len(pending) == 0 {
+		return nil
+	}
+	if err := l.TakeSlot(); err != nil {
+		return err
+	}
+
+	reqs := make([]Request, len(pending))
+	for i := range pending {
+		reqs[i] = c.newRequest(&pending[i])
+	}
+	err := c.callBatchLoader(l.Context(), reqs, func(i int, resp Response, err error) {
+		if i >= 0 && i < len(pending) {
+			c.storeAnswer(&pending[i], &resp, err)
+		}
+	})
+	// The keys that are still unanswered get err, or ErrNoValue if that is nil.
+	for i := range pending {
+		c.storeAnswer(&pending[i], &Response{}, err)
 	}
 	return nil
 }
 
-// skipSlot lets l run with every slot taken. A load that holds one is waiting for it, and all the others may be too.
-func (l *load) skipSlot() {
-	if !l.hurried {
-		l.hurried = true
-		close(l.hurry)
-	}
+func (c *Cache) callBatchLoader(ctx context.Context, reqs []Request, answer func(int, Response, error)) error {
+	defer c.counters.timeLoad(time.Now())
+	return c.batchLoader.LoadMany(ctx, reqs, answer)
 }
 
-func (l *load) waitFor(other *load) {
-	if l.waits == nil {
-		l.waits = map[*load]int{}
+// answerFromTiers looks for p's key once more. If its entry needs no load, it ends the flight with that entry and
+// reports true. Otherwise it sets p.old. Without this second look, a key could be loaded twice:
+//
+//  1. Reads A and B both miss the key.
+//  2. A starts a flight, which loads the key, stores it and ends.
+//  3. B finds no flight, and starts another.
+func (c *Cache) answerFromTiers(l *flight.Load[answer], p *pendingKey) bool {
+	needsNoLoad := func(state lifetime.State) bool {
+		return state == lifetime.Fresh || state == lifetime.Stale && !l.IsBackground()
 	}
-	l.waits[other]++
-	other.skipSlot()
-}
-
-func (l *load) stopWaitingFor(other *load) {
-	if l.waits[other]--; l.waits[other] == 0 {
-		delete(l.waits, other)
-	}
-}
-
-// waitsFor reports whether l is other, or cannot end before it.
-func (l *load) waitsFor(other *load) bool {
-	if other == nil {
+	key := []byte(p.flight.Key())
+	p.old = c.tiers.Stat(key)
+	if !needsNoLoad(c.stateOf(&p.old)) {
 		return false
 	}
-	seen := map[*load]bool{l: true}
-	for todo := []*load{l}; len(todo) > 0; todo = todo[1:] {
-		for next := range todo[0].waits {
-			if !seen[next] {
-				seen[next], todo = true, append(todo, next)
-			}
-		}
+	value := c.tiers.Find(&p.old, []byte{}, key, tiers.FindOptions{Metadata: true})
+	state := c.stateOf(&p.old)
+	if !needsNoLoad(state) {
+		return false // it has changed since Stat
 	}
-	return seen[other]
+
+	outcome := flight.Outcome[answer]{Answer: answerOf(&p.old, state)}
+	outcome.Answer.value = value
+	if p.old.Stamp.NotFound {
+		outcome.Err = ErrNotFound
+	}
+	if p.flight.Claim() {
+		p.flight.End(outcome)
+	}
+	return true
 }
 
-// isLoading reports whether l, or a load that led to it, is for key alone. Such a flight may no longer be current.
-func (l *load) isLoading(key []byte) bool {
-	for ; l != nil; l = l.parent {
-		if len(l.flights) == 1 && l.flights[0].key == string(key) {
-			return true
-		}
+// newRequest returns the Request for p, and counts it. For a Store that may answer NotModified, it copies the old value
+// to p. It is called once the load has a slot, so that the loads which wait for one hold no values.
+func (c *Cache) newRequest(p *pendingKey) Request {
+	req := Request{Key: []byte(p.flight.Key())}
+	if p.old.HasValue() && c.canRevalidate() {
+		p.oldValue = c.tiers.Find(&p.old, []byte{}, req.Key, tiers.FindOptions{Metadata: true})
 	}
-	return false
+	c.counters.loads.Add(1)
+	if p.old.HasValue() {
+		req.Refresh = true
+		req.Metadata = bytes.Clone(p.old.Metadata)
+		c.counters.refreshes.Add(1)
+	}
+	return req
 }
 
-// run is a load's goroutine. However it ends, each of the load's flights has an outcome.
-func (c *Cache) run(l *load) {
-	err := errors.New("the Store ended its goroutine without returning")
-	hasSlot := false
-	defer func() {
-		if r := recover(); r != nil {
-			err = fmt.Errorf("the Store panicked: %v", r)
-			c.opts.Logger.Error("readthrough: the Store panicked", "cause", r, "stack", string(debug.Stack()))
-		}
-		for _, f := range l.flights {
-			c.settle(f, Response{}, err)
-		}
-		// The slot is held until the values are queued, so that a slow disk slows the loads down.
-		if hasSlot {
-			<-c.flights.slots
-		}
-		c.flights.finish(l)
-	}()
+// canRevalidate reports whether the Store is given the metadata of a stale value, and may answer NotModified.
+func (c *Cache) canRevalidate() bool { return c.loader != nil || c.batchLoader != nil }
 
-	missing := c.recheck(l.flights, false)
-	if len(missing) == 0 {
+// storeAnswer ends p's flight with what the Store has said, unless it has ended already, and stores a value or an absence.
+//
+// This is where the tiers and the flights meet. An invalidation overtakes its key's flight under the tiers' lock.
+// Fill asks under the same lock whether the flight is still current. So an answer that was loaded before
+// an invalidation is never stored after it.
+func (c *Cache) storeAnswer(p *pendingKey, resp *Response, err error) {
+	if err == nil {
+		err = checkResponse(p, resp)
+	}
+	outcome := flight.Outcome[answer]{Err: err, Private: resp.Unshareable}
+	absent := errors.Is(err, ErrNotFound) // before Claim, as it runs the error's own methods, which may panic
+	if err != nil && !absent {
+		p.flight.Fail(outcome)
 		return
 	}
-	if hasSlot = c.flights.takeSlot(l); c.revalidates {
-		missing = c.recheck(missing, true) // only now, so that loads which wait hold no values
+	if !p.flight.Claim() {
+		return
 	}
-	if cause := context.Cause(l.ctx); cause != nil {
-		err = cause
-	} else if len(missing) > 0 {
-		c.counters.loads.Add(int64(len(missing)))
-		err = c.callStore(l, missing)
-	}
-}
 
-// takeSlot waits for a slot, and reports whether it has one. l may also turn out to need none, or end.
-func (fs *flights) takeSlot(l *load) bool {
-	select {
-	case fs.slots <- struct{}{}:
-		return true
+	a := &outcome.Answer
+	a.source = FromStore
+	a.metadata = bytes.Clone(resp.Metadata)
+	switch {
+	case absent:
+		a.stamp = c.absenceStamp(&resp.Entry)
+	case resp.NotModified:
+		a.stamp = c.valueStamp(&resp.Entry)
+		a.value = p.oldValue
+		if resp.Metadata == nil {
+			a.metadata = p.old.Metadata
+		}
 	default:
+		a.stamp = c.valueStamp(&resp.Entry)
+		a.value = bytes.Clone(resp.Value)
 	}
-	fs.setQueued(l, true)
-	defer fs.setQueued(l, false)
-	select {
-	case fs.slots <- struct{}{}:
-		return true
-	case <-l.hurry:
-	case <-l.ctx.Done():
+
+	key := []byte(p.flight.Key())
+	entry := &tiers.Entry{Stamp: a.stamp, Value: a.value, Metadata: a.metadata}
+	if resp.NoCache || resp.Unshareable || c.checkSize(key, entry) != nil {
+		entry = nil // the answer is served all the same, and the old entry is removed
 	}
-	return false
+	// The flight ends only after the fill, so that a read which has missed the tiers finds the entry or the flight.
+	c.tiers.Fill(key, entry, p.flight.IsCurrent)
+	p.flight.End(outcome)
 }
 
-func (fs *flights) setQueued(l *load, queued bool) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	l.queued = queued
-	fs.dropIfAbandoned(l)
-}
-
-// dropIfAbandoned ends a load whose callers have all left before it has started. A burst of callers with short deadlines
-// would otherwise leave a queue of loads that nobody wants, in front of those that somebody does.
-func (fs *flights) dropIfAbandoned(l *load) {
-	if l.queued && l.waiters == 0 && !l.background {
-		for _, f := range l.flights {
-			fs.end(f)
-		}
-		l.cancel(errAbandoned)
+// checkResponse returns what is wrong with a Response that came with no error.
+func checkResponse(p *pendingKey, resp *Response) error {
+	switch {
+	case resp.NotModified && !p.old.HasValue():
+		return errNotModified
+	case !resp.NotModified && resp.Value == nil:
+		return ErrNoValue
 	}
-}
-
-// recheck looks in the tiers again, ends the flights whose answer is there now, and returns the others. Between a read's
-// miss and the start of its flight, another flight may have run from start to end. With keepOld, a flight
-// gets a copy of the value that it is to replace, for a Store that answers NotModified.
-func (c *Cache) recheck(flights []*flight, keepOld bool) (missing []*flight) {
-	for _, f := range flights {
-		var value []byte
-		key, h := []byte(f.key), &f.old
-		answers := func(s state) bool { return h.source != 0 && (s == fresh || s == stale && !f.load.background) }
-		if c.find(h, nil, key, nil, withoutValue); answers(c.state(&h.stamp)) || keepOld && h.source != 0 {
-			value = c.find(h, []byte{}, key, nil, withMetadata)
-		}
-		if state := c.state(&h.stamp); !answers(state) {
-			f.oldValue, missing = value, append(missing, f)
-		} else if f.claimed.CompareAndSwap(false, true) {
-			o := &outcome{held: *h, state: state, value: value}
-			if h.notFound {
-				o.err = ErrNotFound
-			}
-			c.flights.land(f, o)
-		}
-	}
-	return missing
-}
-
-// callStore makes the call and settles the flights that it answers. It returns the error for any others:
-// nil leaves them with no value.
-func (c *Cache) callStore(l *load, flights []*flight) error {
-	reqs := make([]Request, len(flights))
-	for i, f := range flights {
-		reqs[i].Key = []byte(f.key)
-		if f.isRefresh() {
-			reqs[i].Refresh, reqs[i].Metadata = true, bytes.Clone(f.old.metadata)
-			c.counters.refreshes.Add(1)
-		}
-	}
-	if l.batch {
-		defer c.counters.timeLoad(time.Now())
-		return c.store.(BatchLoader).LoadMany(l.ctx, reqs, func(i int, resp Response, err error) {
-			if i >= 0 && i < len(flights) {
-				c.settle(flights[i], resp, err)
-			}
-		})
-	}
-	resp, err := c.loadOne(l.ctx, reqs[0])
-	c.settle(flights[0], resp, err)
 	return nil
-}
-
-func (c *Cache) loadOne(ctx context.Context, req Request) (resp Response, err error) {
-	defer c.counters.timeLoad(time.Now())
-	if loader, ok := c.store.(Loader); ok {
-		return loader.Load(ctx, req)
-	}
-	resp.Value, err = c.store.Get(ctx, req.Key)
-	return resp, err
-}
-
-func (fs *flights) finish(l *load) {
-	l.stopTimer()
-	l.cancel(nil)
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	delete(fs.running, l)
-	if l.background {
-		fs.refreshes--
-	}
-	if fs.drained != nil && len(fs.running) == 0 {
-		close(fs.drained)
-	}
 }

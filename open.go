@@ -1,128 +1,153 @@
 package readthrough
 
 import (
-	"encoding"
 	"errors"
 	"fmt"
-	"hash/maphash"
+	"io"
 	"path/filepath"
 	"time"
 
-	"github.com/readthrough/readthrough/hot"
-	"github.com/readthrough/readthrough/internal/osfile"
+	"github.com/readthrough/readthrough/internal/flight"
+	"github.com/readthrough/readthrough/internal/lifetime"
 	"github.com/readthrough/readthrough/internal/testhook"
-	"github.com/readthrough/readthrough/internal/warm"
+	"github.com/readthrough/readthrough/internal/tiers"
 )
 
-// seams are the ways to open a cache that Options do not offer. All but the first are for tests.
-type seams struct {
-	existing bool
-	wall     func() time.Time
-	warm     warm.Seams
-	promote  func() // runs between a read from the warm tier and its promotion
+// Open opens the cache in dir, and creates it if need be. store and opts may be nil.
+// With no Store, a miss is [ErrNotFound].
+//
+// The capacity and the Algorithm may differ from the last time: a smaller cache keeps the most useful entries.
+// A damaged cache starts empty. A directory that is in use gives [ErrLocked].
+func Open(dir string, store Store, opts *Options) (*Cache, error) {
+	return open(dir, store, opts, testhook.From(store))
 }
 
-func open(dir string, store Store, opts *Options, s seams) (_ *Cache, err error) {
-	if dir == "" {
-		return nil, errors.New("readthrough: the name of the directory is empty")
-	}
-	if dir, err = filepath.Abs(dir); err != nil { // the process may change its directory later
-		return nil, fmt.Errorf("readthrough: %w", err)
-	}
-	if provider, ok := store.(testhook.Provider); ok {
-		hooks := provider.TestHooks()
-		s.wall, s.promote, s.warm = hooks.Wall, hooks.BeforePromote, hooks.Warm
-	}
-	c := &Cache{store: store, existing: s.existing}
-	if c.opts, err = opts.resolve(); err != nil {
+func open(dir string, store Store, given *Options, hooks testhook.Hooks) (*Cache, error) {
+	dir, err := absoluteDir(dir)
+	if err != nil {
 		return nil, err
 	}
-	_, loader := store.(Loader)
-	_, batchLoader := store.(BatchLoader)
-	c.revalidates = loader || batchLoader || s.existing
-	if s.wall == nil {
-		s.wall = time.Now
+	if given == nil {
+		given = &Options{}
 	}
-	c.clock.init(s.wall)
-	c.guards.seed, c.guards.beforePromote = maphash.MakeSeed(), s.promote
-	c.uses.init()
-	c.flights.init(c.opts.MaxLoads)
-	c.chores.init()
-	c.counters.started = time.Now()
+	if err := given.validate(); err != nil {
+		return nil, err
+	}
+	opts := given.withDefaults()
 
-	if c.hot, err = hot.New(hot.Config{MaxBytes: c.opts.HotBytes}); err != nil {
-		return nil, fmt.Errorf("readthrough: Options.HotBytes is %d: %w", c.opts.HotBytes, err)
+	c := newCache(store, &opts, hooks.WallClock())
+	c.tiers, err = tiers.Open(c.tiersConfig(dir, &opts), hooks)
+	if err != nil {
+		return nil, err
 	}
-	if err := c.openWarm(dir, s.warm); err != nil {
-		return nil, errors.Join(err, c.hot.Close())
-	}
-	if store, ok := store.(interface{ Open() error }); ok {
-		if err := store.Open(); err != nil {
-			return nil, errors.Join(fmt.Errorf("readthrough: open the Store: %w", err), c.warm.Close(), c.hot.Close())
+	if opener, ok := store.(interface{ Open() error }); ok {
+		err := opener.Open()
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("readthrough: open the Store: %w", err), c.tiers.Close())
 		}
 	}
-	c.removals.start(c.opts.OnRemove, c.opts.Logger)
-	go c.doChores()
+	c.tiers.Start()
 	return c, nil
 }
 
-// openWarm opens the warm tier and tells the Algorithm what is in it.
-func (c *Cache) openWarm(dir string, s warm.Seams) (err error) {
-	wentBack := false
-	cfg := warm.Config{
-		Dir:      dir,
-		Capacity: c.opts.WarmBytes,
-		Logger:   c.opts.Logger,
-		Existing: c.existing,
-		Seams:    s,
-		Expires:  c.expiry,
-		OnLoss:   c.noteUnsaved,
-		Clock:    c.clock.save,
-		Resume: func(saved warm.Clock) {
-			if wentBack = !c.clock.resume(saved) && !c.existing; wentBack {
-				c.opts.Logger.Warn("readthrough: the clock has gone back, so entries with a lifetime are dropped", "dir", dir)
-			}
-		},
-		Keep: func(meta []byte, valueLen int) bool {
-			s := stamp{ttl: Forever}
-			if wentBack { // nobody knows how long the cache was closed, or what has expired
-				s.parse(meta)
-			}
-			return c.existing || s.ttl == Forever && int64(valueLen) <= c.opts.MaxValueBytes
-		},
-	}
-	for start := time.Now(); ; time.Sleep(min(c.opts.LockTimeout, 20*time.Millisecond)) {
-		if c.warm, err = warm.Open(cfg); !errors.Is(err, osfile.ErrLocked) {
-			break
-		}
-		if time.Since(start) >= c.opts.LockTimeout {
-			return fmt.Errorf("%w: %s", ErrLocked, dir)
-		}
-	}
-	if err == nil {
-		if c.existing {
-			c.opts, err = (&Options{Algorithm: DefaultBasicLRU(c.warm.Capacity())}).resolve()
-		}
-		c.algorithm = c.opts.Algorithm
-		c.algorithm.Empty()
-		notes := c.warm.Notes()
-		err = errors.Join(err, c.warm.Start(c.restore))
-		if a, ok := c.algorithm.(encoding.BinaryUnmarshaler); ok && len(notes) > 0 {
-			_ = a.UnmarshalBinary(notes) // it does well enough without
-		}
-	}
+// OpenExisting opens the cache in dir as it is, to look at it or to delete from it. It has no Store and the
+// capacity that the directory was last opened with, and reading from it evicts, expires and reorders nothing.
+// If there is no cache in dir the error matches [io/fs.ErrNotExist]. A damaged one is an error too, and is left alone.
+func OpenExisting(dir string) (*Cache, error) {
+	dir, err := absoluteDir(dir)
 	if err != nil {
-		return fmt.Errorf("readthrough: open %s: %w", dir, err)
+		return nil, err
 	}
-	return nil
+	opts := Options{HotBytes: 1 << 20}.withDefaults()
+	c := newCache(nil, &opts, time.Now)
+	cfg := c.tiersConfig(dir, &opts)
+	cfg.Existing = true
+	cfg.KeepRevalidatable = true
+	cfg.NewAlgorithm = func(capacity int64) tiers.Algorithm { return DefaultBasicLRU(capacity) }
+	c.tiers, err = tiers.Open(cfg, testhook.Hooks{})
+	if err != nil {
+		return nil, err
+	}
+	c.capacity = c.tiers.Capacity()
+	c.maxValueBytes = Options{WarmBytes: c.capacity}.withDefaults().MaxValueBytes
+	c.tiers.Start()
+	return c, nil
 }
 
-func (c *Cache) restore(key []byte, size int64, uses int) bool {
-	if !c.algorithm.PutOnStartup(key, size) {
-		return false
+// absoluteDir returns a name for dir that still holds if the process changes its working directory.
+func absoluteDir(dir string) (string, error) {
+	if dir == "" {
+		return "", errors.New("readthrough: the name of the directory is empty")
 	}
-	for range uses {
-		c.algorithm.Get(key)
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return "", fmt.Errorf("readthrough: %w", err)
 	}
-	return true
+	return dir, nil
+}
+
+// newCache returns a Cache that lacks only its tiers.
+func newCache(store Store, opts *Options, wall func() time.Time) *Cache {
+	c := &Cache{
+		clock:         lifetime.NewClock(wall),
+		store:         store,
+		lifetimes:     opts.lifetimes(),
+		capacity:      opts.WarmBytes,
+		maxValueBytes: opts.MaxValueBytes,
+		maxLoads:      opts.MaxLoads,
+	}
+	c.loader, _ = store.(Loader)
+	c.batchLoader, _ = store.(BatchLoader)
+	c.counters.started = time.Now()
+	c.flights = flight.NewGroup(flight.Config[answer]{
+		Run:      c.runLoad,
+		MaxLoads: opts.MaxLoads,
+		Timeout:  opts.LoadTimeout,
+		Logger:   opts.Logger,
+	})
+	return c
+}
+
+func (c *Cache) tiersConfig(dir string, opts *Options) tiers.Config {
+	cfg := tiers.Config{
+		Dir:                dir,
+		HotBytes:           opts.HotBytes,
+		WarmBytes:          opts.WarmBytes,
+		MaxValueBytes:      opts.MaxValueBytes,
+		LockTimeout:        opts.LockTimeout,
+		Logger:             opts.Logger,
+		Clock:              c.clock,
+		NewAlgorithm:       func(int64) tiers.Algorithm { return opts.Algorithm },
+		KeepRevalidatable:  c.canRevalidate(),
+		AsyncInvalidation:  opts.AsyncInvalidation,
+		OnInvalidate:       c.flights.Overtake,
+		OnInvalidatePrefix: c.flights.OvertakePrefix,
+		Reads:              func() tiers.ReadCounts { return c.reads.total().ReadCounts },
+	}
+	if onRemove := opts.OnRemove; onRemove != nil {
+		cfg.OnRemove = func(key []byte, reason tiers.Reason) { onRemove(key, RemoveReason(reason)) }
+	}
+	return cfg
+}
+
+// Close ends the loads under way, saves what is queued and the eviction order, and then closes the Store if it
+// has a Close method. It waits for the disk and for [Options.OnRemove], however long they take, and up to
+// a second for a Store that ignores its context. A second call returns nil.
+func (c *Cache) Close() error {
+	var err error
+	c.closeOnce.Do(func() { err = c.close() })
+	return err
+}
+
+func (c *Cache) close() error {
+	c.closed.Store(true)
+	c.flights.Close(ErrClosed)
+	err := c.tiers.Close()
+	if closer, ok := c.store.(io.Closer); ok {
+		storeErr := closer.Close()
+		if storeErr != nil {
+			return errors.Join(err, fmt.Errorf("readthrough: close the Store: %w", storeErr))
+		}
+	}
+	return err
 }

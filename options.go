@@ -7,7 +7,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/readthrough/readthrough/internal/warm"
+	"github.com/readthrough/readthrough/internal/lifetime"
+	"github.com/readthrough/readthrough/internal/tiers"
 )
 
 // Options configure a Cache. The zero value works, and no field may be negative.
@@ -72,46 +73,61 @@ type Options struct {
 	Logger *slog.Logger
 }
 
-// resolve checks o and returns a copy with the defaults filled in.
-func (o *Options) resolve() (Options, error) {
-	var r Options
-	if o != nil {
-		r = *o
-	}
+// validate returns an error that names the options which are out of range.
+func (o *Options) validate() error {
 	err := errors.Join(
-		notNegative("HotBytes", r.HotBytes),
-		notNegative("WarmBytes", r.WarmBytes),
-		notNegative("MaxValueBytes", r.MaxValueBytes),
-		notNegative("TTL", r.TTL),
-		notNegative("StaleWhileRevalidate", r.StaleWhileRevalidate),
-		notNegative("StaleIfError", r.StaleIfError),
-		notNegative("NotFoundTTL", r.NotFoundTTL),
-		notNegative("LoadTimeout", r.LoadTimeout),
-		notNegative("MaxLoads", r.MaxLoads),
-		notNegative("LockTimeout", r.LockTimeout),
+		notNegative("HotBytes", o.HotBytes),
+		notNegative("WarmBytes", o.WarmBytes),
+		notNegative("MaxValueBytes", o.MaxValueBytes),
+		notNegative("TTL", o.TTL),
+		notNegative("StaleWhileRevalidate", o.StaleWhileRevalidate),
+		notNegative("StaleIfError", o.StaleIfError),
+		notNegative("NotFoundTTL", o.NotFoundTTL),
+		notNegative("LoadTimeout", o.LoadTimeout),
+		notNegative("MaxLoads", o.MaxLoads),
+		notNegative("LockTimeout", o.LockTimeout),
 	)
+	if err != nil {
+		return err
+	}
+	if err := lifetime.CheckJitter(o.TTLJitter); err != nil {
+		return fmt.Errorf("readthrough: %w", err)
+	}
+	const maxCapacity int64 = tiers.MaxCapacity
 	switch {
-	case err != nil:
-		return r, err
-	case !(r.TTLJitter >= 0 && r.TTLJitter < 1):
-		return r, fmt.Errorf("readthrough: Options.TTLJitter is %v, and must be from 0 to less than 1", r.TTLJitter)
-	case r.Algorithm != nil && r.WarmBytes != 0:
-		return r, errors.New("readthrough: Options.WarmBytes and Options.Algorithm are both set, and each gives the capacity")
-	case r.WarmBytes > warm.MaxCapacity:
-		return r, fmt.Errorf("readthrough: Options.WarmBytes is %d, over the limit of %d", r.WarmBytes, int64(warm.MaxCapacity))
-	case r.Algorithm == nil:
-		r.Algorithm = DefaultTwoQ(cmp.Or(r.WarmBytes, min(1<<30, warm.MaxCapacity)))
+	case o.Algorithm != nil && o.WarmBytes != 0:
+		return errors.New("readthrough: Options.WarmBytes and Options.Algorithm are both set, and each gives the capacity")
+	case o.WarmBytes > maxCapacity:
+		return fmt.Errorf("readthrough: Options.WarmBytes is %d, over the limit of %d", o.WarmBytes, maxCapacity)
+	case o.Algorithm != nil && (o.Algorithm.Cap() <= 0 || o.Algorithm.Cap() > maxCapacity):
+		return fmt.Errorf("readthrough: Options.Algorithm has a capacity of %d, not from 1 to %d", o.Algorithm.Cap(), maxCapacity)
 	}
-	if r.WarmBytes = r.Algorithm.Cap(); r.WarmBytes <= 0 || r.WarmBytes > warm.MaxCapacity {
-		return r, fmt.Errorf("readthrough: Options.Algorithm has a capacity of %d, not from 1 to %d", r.WarmBytes, int64(warm.MaxCapacity))
+	return nil
+}
+
+// withDefaults returns valid options with their defaults filled in, and with the Algorithm's capacity as WarmBytes.
+// The defaults of the lifetimes are left to [lifetime.Policy].
+func (o Options) withDefaults() Options {
+	if o.Algorithm == nil {
+		o.Algorithm = DefaultTwoQ(cmp.Or(o.WarmBytes, min(1<<30, tiers.MaxCapacity)))
 	}
-	r.HotBytes = cmp.Or(r.HotBytes, 64<<20)
-	r.MaxValueBytes = min(cmp.Or(r.MaxValueBytes, 64<<20), r.WarmBytes/4, warm.MaxValueBytes)
-	r.TTL = cmp.Or(r.TTL, Forever)
-	r.LoadTimeout = cmp.Or(r.LoadTimeout, time.Minute)
-	r.MaxLoads = cmp.Or(r.MaxLoads, 256)
-	r.Logger = cmp.Or(r.Logger, slog.Default())
-	return r, nil
+	o.WarmBytes = o.Algorithm.Cap()
+	o.HotBytes = cmp.Or(o.HotBytes, 64<<20)
+	o.MaxValueBytes = min(cmp.Or(o.MaxValueBytes, 64<<20), o.WarmBytes/4, tiers.MaxValueBytes)
+	o.LoadTimeout = cmp.Or(o.LoadTimeout, time.Minute)
+	o.MaxLoads = cmp.Or(o.MaxLoads, 256)
+	o.Logger = cmp.Or(o.Logger, slog.Default())
+	return o
+}
+
+func (o *Options) lifetimes() lifetime.Policy {
+	return lifetime.Policy{
+		TTL:                  o.TTL,
+		StaleWhileRevalidate: o.StaleWhileRevalidate,
+		StaleIfError:         o.StaleIfError,
+		NotFoundTTL:          o.NotFoundTTL,
+		Jitter:               o.TTLJitter,
+	}
 }
 
 func notNegative[T ~int | ~int64](name string, value T) error {

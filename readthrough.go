@@ -1,11 +1,3 @@
-// Package readthrough is a persistent read-through cache.
-//
-// Wrap something slow as a [Store], [Open] a directory, and read with [Cache.Get], [Cache.GetBuffer] or
-// [Cache.AppendValue]. A read tries a hot tier in memory, then a warm tier on disk, and then the Store,
-// once per key however many ask. The cache is warm after a restart or a crash, and never serves what
-// [Cache.Set] or [Cache.Delete] has invalidated.
-//
-// A key is any 1 to [MaxKeyBytes] bytes. No call keeps its arguments, and what a call returns belongs to the caller.
 package readthrough
 
 import (
@@ -13,292 +5,311 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"slices"
 	"sync"
 	"sync/atomic"
 
-	"github.com/readthrough/readthrough/hot"
-	"github.com/readthrough/readthrough/internal/warm"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/readthrough/readthrough/internal/flight"
+	"github.com/readthrough/readthrough/internal/keycheck"
+	"github.com/readthrough/readthrough/internal/lifetime"
+	"github.com/readthrough/readthrough/internal/stripe"
+	"github.com/readthrough/readthrough/internal/tiers"
 )
 
 // A Cache is an open directory with a Store behind it. Its methods are safe for concurrent use.
 type Cache struct {
-	// A hit takes none of the locks below, but for a TryLock on a guard or a use buffer. Every change to the tiers is made
-	// under mu, so the Algorithm, the tiers and the flights agree whenever it is free. The lock order is
-	// scans, mu, a guard or flights.mu, and then the locks inside a tier.
+	// The Cache chooses between a hit, a stale answer and a load, and has no lock for that. tiers holds the entries,
+	// and flights decides who waits for which load. Each has a lock of its own, and neither knows the other.
+	// They meet in storeAnswer.
+	tiers   *tiers.Tiers
+	flights *flight.Group[answer]
+	clock   *lifetime.Clock
 
-	opts        Options
-	store       Store
-	revalidates bool // the Store is given an expired entry's metadata
-	existing    bool // opened to be looked at
-	hot         *hot.Cache
-	warm        *warm.Tier
-	closed      atomic.Bool // set under mu
-	clock       clock
-	reads       readCounters
-	uses        useBuffers
-	guards      guards
-	promotions  promotions
-	buffers     bufferPools
-	flights     flights
-	removals    removals
-	counters    counters
-	chores      chores
+	store       Store       // may be nil
+	loader      Loader      // the Store, if it is one
+	batchLoader BatchLoader // likewise
 
-	// lapses counts the events that have left keys in the Algorithm but not in the warm tier, and mended
-	// those that reconcile has made up for.
-	lapses, mended atomic.Int64
-	scans          sync.RWMutex // shared by DeletePrefix, so that reconcile moves no key behind its back
+	lifetimes     lifetime.Policy
+	capacity      int64
+	maxValueBytes int64
+	maxLoads      int
 
-	mu        sync.Mutex
-	algorithm Algorithm // nil after Close
-	changes   struct {
-		puts, uses int64 // since the order was saved
-		ever       bool  // there have been any since Open
-	}
-	keyCopy []byte // for the Algorithm
-
+	closed    atomic.Bool
 	closeOnce sync.Once
-}
 
-// Open opens the cache in dir, and creates it if need be. store and opts may be nil.
-// With no Store, a miss is [ErrNotFound].
-//
-// The capacity and the Algorithm may differ from the last time: a smaller cache keeps the most useful entries.
-// A damaged cache starts empty. A directory that is in use gives [ErrLocked].
-func Open(dir string, store Store, opts *Options) (*Cache, error) {
-	return open(dir, store, opts, seams{})
-}
-
-// OpenExisting opens the cache in dir as it is, to look at it or to delete from it. It has no Store and the
-// capacity that the directory was last opened with, and reading from it evicts, expires and reorders nothing.
-// If there is no cache in dir the error matches [io/fs.ErrNotExist]. A damaged one is an error too, and is left alone.
-func OpenExisting(dir string) (*Cache, error) {
-	return open(dir, nil, &Options{HotBytes: 1 << 20}, seams{existing: true})
-}
-
-// Close ends the loads under way, saves what is queued and the eviction order, and then closes the Store if it
-// has a Close method. It waits for the disk and for [Options.OnRemove], however long they take, and up to
-// a second for a Store that ignores its context. A second call returns nil.
-func (c *Cache) Close() (err error) {
-	c.closeOnce.Do(func() {
-		c.chores.stop()
-		if c.hasUnsaved() {
-			err = c.Sync(context.Background())
-		}
-		c.mu.Lock()
-		c.closed.Store(true)
-		c.mu.Unlock()
-		c.flights.close()
-		c.saveOrder()
-		c.releaseAlgorithm()
-		if tierErr := errors.Join(c.warm.Close(), c.hot.Close()); tierErr != nil {
-			err = fmt.Errorf("readthrough: close: %w", tierErr)
-		}
-		c.removals.close()
-		if store, ok := c.store.(io.Closer); ok {
-			if storeErr := store.Close(); storeErr != nil {
-				err = errors.Join(err, fmt.Errorf("readthrough: close the Store: %w", storeErr))
-			}
-		}
-	})
-	return err
+	buffers  bufferPools
+	reads    readCounters
+	counters counters
 }
 
 // Get returns key's value, from the cache or else from the Store. The slice is the caller's own.
 //
-// If ctx ends, Get returns at once. The load runs on, for the other callers and for a retry.
+// If ctx ends, Get returns at once. A load that has reached the Store runs on, for the other callers and for a retry.
+// One that is still waiting for its turn under [Options.MaxLoads] is dropped when its last caller leaves.
 func (c *Cache) Get(ctx context.Context, key []byte) ([]byte, error) {
-	value, err := c.read(ctx, []byte{}, key, nil, 0, nil)
+	value, err := c.read(ctx, []byte{}, key, readOptions{})
 	if err != nil {
 		return nil, err
 	}
 	return value, nil
 }
 
-// AppendValue is [Cache.Get] into the end of dst. A hit allocates nothing if dst has room. With an error it returns dst.
-// All of that room may be written to, so key must not lie in it.
+// AppendValue appends key's value to dst, from the cache or else from the Store. With an error it returns dst.
+// If ctx ends, it returns at once, as [Cache.Get] does.
+//
+// A hit allocates nothing if dst has room. All of that room may be written to, so key must not lie in it.
 func (c *Cache) AppendValue(ctx context.Context, dst, key []byte) ([]byte, error) {
 	// A fresh hot hit is answered here, in so few instructions that the CPU can start on the next read's cache misses
 	// while it waits for this one's. All else, a bad key and a closed cache too, is left to read.
-	var meta [maxStampSize]byte
+	var stamp [lifetime.MaxStampBytes]byte
 	room := dst[len(dst):cap(dst)]
-	n, _, ok := c.hot.Read(key, room, meta[:])
-	if !ok {
-		return c.read(ctx, dst, key, nil, notHot, nil)
+	n, found := c.tiers.ReadHot(key, room, &stamp)
+	if !found || n > len(room) || !lifetime.IsFreshValue(&stamp, c.clock) {
+		return c.read(ctx, dst, key, readOptions{skipHot: !found})
 	}
-	if n <= len(room) && (meta[0] == 0 || c.isFreshValue(&meta)) {
-		stripe := stripeOf()
-		if c.reads[stripe].hotHit(n); c.uses.wants(stripe) {
-			c.recordUse(stripe, key)
-		}
-		return dst[:len(dst)+n], nil
-	}
-	return c.read(ctx, dst, key, nil, 0, nil)
+	id := stripe.Current()
+	c.reads[id].countHotHit(n)
+	c.tiers.RecordUse(id, key)
+	return dst[:len(dst)+n], nil
 }
 
-// Lookup is [Cache.AppendValue] that also tells what answered, and the entry's age, lifetime and metadata.
-// With [ErrNotFound] the Result describes the absence.
+// Lookup reads key, from the cache or else from the Store, and also tells what answered and the entry's age, lifetime
+// and metadata. The Result's Value is dst with the value appended; key must not lie in dst's spare room.
+// With [ErrNotFound] the Result describes the absence. If ctx ends, Lookup returns at once, as [Cache.Get] does.
 func (c *Cache) Lookup(ctx context.Context, dst, key []byte) (Result, error) {
-	var r Result
-	value, err := c.read(ctx, nonNil(dst), key, nil, withMetadata, &r)
+	var result Result
+	value, err := c.read(ctx, nonNil(dst), key, readOptions{details: &result})
 	if err == nil {
-		r.Value = value
+		result.Value = value
 	}
-	return r, err
+	return result, err
 }
 
-// Peek returns what the cache holds for key, however stale. It never loads, and counts as no use, hit or miss.
-// The error is [ErrNotFound] if nothing is held, or if an absence is: then the Result has a Source.
-func (c *Cache) Peek(key []byte) (Result, error) {
-	var r Result
-	if err := c.check(key); err != nil {
-		return r, err
-	}
-	var h held
-	value := c.find(&h, []byte{}, key, nil, withMetadata)
-	if h.source == 0 {
-		return r, c.absent()
-	}
-	c.report(&r, &h, c.state(&h.stamp))
-	if h.notFound {
-		return r, ErrNotFound
-	}
-	r.Value = value
-	return r, nil
+// readOptions are what the ways to read differ in.
+type readOptions struct {
+	grow    tiers.GrowFunc // if not nil, it supplies the memory for a value that dst has no room for
+	details *Result        // if not nil, it gets all but the Value
+	skipHot bool           // the caller has just missed in the hot tier
 }
 
-// Contains reports whether a read of key would get a value without waiting for the Store.
-// It never loads, and never counts as a use.
-func (c *Cache) Contains(key []byte) bool {
-	if c.check(key) != nil {
-		return false
-	}
-	var h held
-	c.find(&h, nil, key, nil, withoutValue)
-	return h.source != 0 && !h.notFound && c.state(&h.stamp) <= stale
-}
-
-// MaxValueBytes returns the size of the largest value that is cached. See [Options.MaxValueBytes].
-func (c *Cache) MaxValueBytes() int64 { return c.opts.MaxValueBytes }
-
-// read is every read of one key. It appends the value to dst, or to what grow returns if dst is too small.
-// r, if not nil, gets the details.
-func (c *Cache) read(ctx context.Context, dst, key []byte, grow growFunc, mode findMode, r *Result) ([]byte, error) {
+// read is every read of one key. It returns dst with the value appended.
+func (c *Cache) read(ctx context.Context, dst, key []byte, opts readOptions) ([]byte, error) {
 	if err := c.check(key); err != nil {
 		return dst, err
 	}
-	if value, ok, err := c.hit(ctx, dst, key, grow, mode, r); ok {
-		return value, err
+
+	var entry tiers.Info
+	value, state := c.findUsable(&entry, dst, key, opts)
+	switch state {
+	case lifetime.Fresh:
+		return c.answerHit(&entry, state, value, opts)
+	case lifetime.Stale:
+		c.refreshInBackground(ctx, key)
+		return c.answerHit(&entry, state, value, opts)
 	}
-	return c.miss(ctx, c.join(ctx, key), dst, key, grow, r)
+
+	if c.store == nil {
+		return dst, c.absent()
+	}
+	loaded := c.flights.Wait(ctx, c.flights.Join(ctx, key))
+	return c.answerMiss(ctx, &loaded, dst, key, opts)
 }
 
-// hit answers from the tiers if they have an entry that is good without the Store. It counts the hit or the miss.
-func (c *Cache) hit(ctx context.Context, dst, key []byte, grow growFunc, mode findMode, r *Result) (value []byte, ok bool, err error) {
-	var h held
-	state := expired
-	if value = c.find(&h, dst, key, grow, mode|promote); h.source != 0 {
-		state = c.state(&h.stamp)
+// findUsable looks for key in the tiers, and counts the read as a hit or a miss. It sets entry, and returns dst with
+// the value appended. The read is a hit if the state is Fresh or Stale. A key with no entry is Expired.
+func (c *Cache) findUsable(entry *tiers.Info, dst, key []byte, opts readOptions) ([]byte, lifetime.State) {
+	value := c.tiers.Find(entry, dst, key, tiers.FindOptions{
+		Grow:     opts.grow,
+		Metadata: opts.details != nil,
+		Promote:  true,
+		SkipHot:  opts.skipHot,
+	})
+	state := c.stateOf(entry)
+	id := stripe.Current()
+	if state > lifetime.Stale {
+		c.reads[id].misses.Add(1)
+		return dst, state
 	}
-	stripe := stripeOf()
-	if state > stale {
-		c.reads[stripe].misses.Add(1)
-		return dst, false, nil
+	c.reads[id].countHit(entry.Tier, entry.ValueLen)
+	if state == lifetime.Stale {
+		c.reads[id].stale.Add(1)
 	}
-	c.reads[stripe].hit(h.source, len(value)-len(dst))
-	c.recordUse(stripe, key)
-	if state == stale {
-		c.reads[stripe].stale.Add(1)
-		c.refresh(ctx, key)
-	}
-	if r != nil {
-		c.report(r, &h, state)
-	}
-	if h.notFound {
-		return dst, true, ErrNotFound
-	}
-	return value, true, nil
+	c.tiers.RecordUse(id, key)
+	return value, state
 }
 
-// miss answers from the load that t waits for, or with a stale value if that fails.
-func (c *Cache) miss(ctx context.Context, t ticket, dst, key []byte, grow growFunc, r *Result) ([]byte, error) {
-	o := c.await(ctx, &t)
-	if o.unshareable && !t.leader {
-		t = c.loadAlone(ctx, key)
-		o = c.await(ctx, &t)
+// answerHit returns the result of a read that the tiers answer: value, or ErrNotFound for a cached absence.
+func (c *Cache) answerHit(entry *tiers.Info, state lifetime.State, value []byte, opts readOptions) ([]byte, error) {
+	if opts.details != nil {
+		*opts.details = c.describe(answerOf(entry, state))
 	}
-	var value []byte
-	h, state := o.held, o.state
-	switch {
-	case o.err == nil && !t.shared && cap(dst) == 0:
-		value = o.value
-	case o.err == nil:
-		value = append(makeRoom(dst, len(o.value), grow), o.value...)
-	case errors.Is(o.err, ErrNotFound):
-		value = dst
-	case errors.Is(ctx.Err(), context.Canceled):
-		return dst, o.err
-	default:
-		// The tiers are asked again, as the entry may have been invalidated or run out while the load ran.
-		value = c.find(&h, dst, key, grow, withMetadata)
-		if state = c.state(&h.stamp); h.source == 0 || h.notFound || state == expired {
-			return dst, o.err
+	if entry.Stamp.NotFound {
+		return value, ErrNotFound
+	}
+	return value, nil
+}
+
+// answerMiss returns the result of a read that has waited for a load.
+func (c *Cache) answerMiss(ctx context.Context, loaded *flight.Result[answer], dst, key []byte, opts readOptions) ([]byte, error) {
+	if loaded.Err != nil && !errors.Is(loaded.Err, ErrNotFound) {
+		return c.answerFailure(ctx, loaded, dst, key, opts)
+	}
+	a := &loaded.Answer
+	if opts.details != nil && a.source != 0 {
+		*opts.details = c.describe(*a)
+		opts.details.Metadata = bytes.Clone(a.metadata)
+		opts.details.Collapsed = loaded.Collapsed
+	}
+	if loaded.Err != nil {
+		return dst, loaded.Err
+	}
+	c.reads[stripe.Current()].bytes.Add(int64(len(a.value)))
+	if !loaded.Shared && cap(dst) == 0 {
+		return a.value, nil // nobody else has this copy
+	}
+	return append(tiers.MakeRoom(dst, len(a.value), opts.grow), a.value...), nil
+}
+
+// answerFailure returns the result of a read whose load has failed, or has outlasted the read's deadline:
+// a value that is within StaleIfError, or else the error.
+func (c *Cache) answerFailure(ctx context.Context, loaded *flight.Result[answer], dst, key []byte, opts readOptions) ([]byte, error) {
+	if errors.Is(ctx.Err(), context.Canceled) {
+		return dst, loaded.Err
+	}
+	// The tiers are asked again, as the entry may have been invalidated or have expired while the load ran.
+	var entry tiers.Info
+	value := c.tiers.Find(&entry, dst, key, tiers.FindOptions{Grow: opts.grow, Metadata: opts.details != nil})
+	state := c.stateOf(&entry)
+	if !entry.HasValue() || state == lifetime.Expired {
+		return dst, loaded.Err
+	}
+
+	id := stripe.Current()
+	c.reads[id].bytes.Add(int64(entry.ValueLen))
+	if state != lifetime.Fresh {
+		c.reads[id].stale.Add(1)
+	}
+	c.tiers.RecordUse(id, key)
+	if opts.details != nil {
+		*opts.details = c.describe(answerOf(&entry, state))
+		opts.details.Collapsed = loaded.Collapsed
+	}
+	return value, nil
+}
+
+// GetMany reads up to [MaxBatchKeys] keys, from the cache or else from the Store. Each key gets its own result and its
+// own error, which is [ErrNotFound] for an absence, so both slices are as long as keys.
+//
+// The misses go to the Store in one call if it is a [BatchLoader], and otherwise to single loads side by side.
+// A key that is being loaded already is not loaded again.
+func (c *Cache) GetMany(ctx context.Context, keys ...[]byte) ([]Result, []error) {
+	results, errs := make([]Result, len(keys)), make([]error, len(keys))
+	if len(keys) > MaxBatchKeys {
+		err := fmt.Errorf("readthrough: GetMany of %d keys, and the limit is %d", len(keys), MaxBatchKeys)
+		for i := range errs {
+			errs[i] = err
 		}
-		if o = (&outcome{}); state != fresh {
-			c.reads[stripeOf()].stale.Add(1)
+		return results, errs
+	}
+	finish := func(i int, value []byte, err error) {
+		errs[i] = err
+		if err == nil {
+			results[i].Value = value
 		}
-		c.recordUse(stripeOf(), key)
 	}
-	c.reads[stripeOf()].bytes.Add(int64(len(value) - len(dst)))
-	if r != nil && h.source != 0 {
-		c.report(r, &h, state)
-		r.Metadata, r.Collapsed = bytes.Clone(h.metadata), !t.leader
+
+	var missed [][]byte
+	var positions []int // of the missed keys
+	for i, key := range keys {
+		errs[i] = c.check(key)
+		if errs[i] != nil {
+			continue
+		}
+		var entry tiers.Info
+		opts := readOptions{details: &results[i]}
+		value, state := c.findUsable(&entry, []byte{}, key, opts)
+		if state == lifetime.Stale {
+			c.refreshInBackground(ctx, key)
+		}
+		switch {
+		case state <= lifetime.Stale:
+			value, err := c.answerHit(&entry, state, value, opts)
+			finish(i, value, err)
+		case c.store == nil:
+			errs[i] = c.absent()
+		default:
+			missed = append(missed, key)
+			positions = append(positions, i)
+		}
 	}
-	return value, o.err
+
+	c.loadAll(ctx, missed, func(n int, loaded *flight.Result[answer]) {
+		i := positions[n]
+		value, err := c.answerMiss(ctx, loaded, []byte{}, keys[i], readOptions{details: &results[i]})
+		finish(i, value, err)
+	})
+	return results, errs
 }
 
-func (c *Cache) report(r *Result, h *held, state state) {
-	r.Metadata, r.Source, r.Stale = h.metadata, h.source, state != fresh
-	c.describe(r, &h.stamp)
+// loadAll loads keys, and calls done with the index and the result of each, from several goroutines at once.
+func (c *Cache) loadAll(ctx context.Context, keys [][]byte, done func(int, *flight.Result[answer])) {
+	// Single loads start as slots come free, so that none spends its timeout waiting behind the others.
+	ticket := func(i int) flight.Ticket[answer] { return c.flights.Join(ctx, keys[i]) }
+	if c.batchLoader != nil && len(keys) > 0 {
+		tickets := c.flights.JoinBatch(ctx, keys)
+		ticket = func(i int) flight.Ticket[answer] { return tickets[i] }
+	}
+	var group errgroup.Group
+	group.SetLimit(c.maxLoads)
+	for i := range keys {
+		group.Go(func() error {
+			loaded := c.flights.Wait(ctx, ticket(i))
+			done(i, &loaded)
+			return nil
+		})
+	}
+	_ = group.Wait() // each key has its own error
+}
+
+// stateOf returns what an entry is good for now. One that was not found is Expired.
+func (c *Cache) stateOf(entry *tiers.Info) lifetime.State {
+	if !entry.Found() {
+		return lifetime.Expired
+	}
+	return entry.Stamp.State(c.clock)
+}
+
+// describe returns all of a Result but its Value.
+func (c *Cache) describe(a answer) Result {
+	lifetimes := a.stamp.Durations()
+	return Result{
+		Entry: Entry{
+			Metadata:             a.metadata,
+			Age:                  a.stamp.Age(c.clock.Now()),
+			TTL:                  lifetimes.TTL,
+			StaleWhileRevalidate: lifetimes.StaleWhileRevalidate,
+			StaleIfError:         lifetimes.StaleIfError,
+		},
+		Source: a.source,
+		Stale:  a.stale,
+	}
 }
 
 // check returns why a call on key cannot go ahead, if it cannot.
 func (c *Cache) check(key []byte) error {
-	if len(key) > 0 && len(key) <= MaxKeyBytes && !c.closed.Load() {
-		return nil
-	}
-	return c.refusal(len(key))
-}
-
-func (c *Cache) refusal(keyLen int) error {
-	switch {
-	case c.closed.Load():
+	if c.closed.Load() {
 		return ErrClosed
-	case keyLen == 0:
-		return ErrNoKey
 	}
-	return fmt.Errorf("%w: %d bytes, and the limit is %d", ErrKeyTooLarge, keyLen, MaxKeyBytes)
+	return keycheck.Check(key)
 }
 
-// absent is the error for a key that the tiers do not have. They have none once Close has begun.
+// absent returns the error for a key that the tiers do not have. Once Close has begun, that says nothing of the key.
 func (c *Cache) absent() error {
 	if c.closed.Load() {
 		return ErrClosed
 	}
 	return ErrNotFound
-}
-
-// A growFunc returns an empty slice with room for n bytes.
-type growFunc func(n int) []byte
-
-// makeRoom returns dst, or its stand-in, with room for n more bytes.
-func makeRoom(dst []byte, n int, grow growFunc) []byte {
-	if grow != nil && n > cap(dst) {
-		return grow(n)
-	}
-	return slices.Grow(dst, n)
 }
 
 // nonNil keeps an empty value apart from no value.

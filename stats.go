@@ -5,6 +5,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/readthrough/readthrough/internal/stripe"
+	"github.com/readthrough/readthrough/internal/tiers"
 )
 
 // Stats are a cache's figures. Every read of a valid key is exactly one hit or one miss. In JSON, durations are nanoseconds.
@@ -80,29 +83,49 @@ func (c *Cache) ResetStats() Stats {
 
 // TotalStats returns the figures since Open, which ResetStats does not touch. Export these to a monitoring system.
 func (c *Cache) TotalStats() Stats {
-	n, disk := &c.counters, c.warm.Stats()
+	n := &c.counters
+	reads, loads, held := c.reads.total(), c.flights.Stats(), c.tiers.Stats()
 	s := Stats{
-		StartTime: n.started, Uptime: time.Since(n.started),
-		Loads: n.loads.Load(), LoadErrors: n.loadErrors.Load(), CollapsedLoads: n.collapsedLoads.Load(),
-		Refreshes: n.refreshes.Load(), LoadTime: time.Duration(n.loadTime.Load()), Oversized: n.oversized.Load(),
-		Corruptions: disk.Corruptions, FailedWrites: disk.FailedCommits, Stalls: disk.Stalls,
-		DiskBytes: disk.DiskBytes, QueuedBytes: disk.QueuedBytes,
-		DroppedWrites: n.droppedWrites.Load(), DroppedRemovals: c.removals.dropped.Load(), Capacity: c.opts.WarmBytes,
+		StartTime: n.started,
+		Uptime:    time.Since(n.started),
+
+		Hits:      reads.HotHits + reads.WarmHits,
+		HotHits:   reads.HotHits,
+		WarmHits:  reads.WarmHits,
+		Misses:    reads.Misses,
+		StaleHits: reads.stale,
+		GetBytes:  reads.Bytes,
+
+		Loads:          n.loads.Load(),
+		LoadErrors:     loads.Failed,
+		CollapsedLoads: loads.Collapsed,
+		Refreshes:      n.refreshes.Load(),
+		LoadTime:       time.Duration(n.loadTime.Load()),
+
+		Puts:         held.Puts,
+		PutBytes:     held.PutBytes,
+		Oversized:    n.oversized.Load(),
+		Evicted:      held.Evicted,
+		EvictedBytes: held.EvictedBytes,
+		Expired:      held.Expired,
+
+		Corruptions:     held.Disk.Corruptions,
+		DroppedWrites:   held.DroppedWrites,
+		FailedWrites:    held.Disk.FailedCommits,
+		Stalls:          held.Disk.Stalls,
+		DroppedRemovals: held.DroppedRemovals,
+
+		Size:        held.Size,
+		Capacity:    c.capacity,
+		NumItems:    held.NumItems,
+		DiskBytes:   held.Disk.DiskBytes,
+		QueuedBytes: held.Disk.QueuedBytes,
 	}
-	c.reads.addTo(&s)
 	var count int64
 	for i, bound := range loadBounds() {
 		count += n.loadTimes[i].Load()
-		s.LoadTimes[i] = LoadBucket{bound, count}
+		s.LoadTimes[i] = LoadBucket{UpTo: bound, Count: count}
 	}
-
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.algorithm != nil {
-		n.size, n.items = c.algorithm.Size(), c.algorithm.Len()
-	}
-	s.Size, s.NumItems, s.Puts, s.PutBytes = n.size, n.items, n.puts, n.putBytes
-	s.Evicted, s.EvictedBytes, s.Expired = n.evicted, n.evictedBytes, n.expired
 	return s
 }
 
@@ -131,83 +154,81 @@ func (s *Stats) counts() []*int64 {
 	return counts
 }
 
-// releaseAlgorithm lets go of the Algorithm, which the caller may then give to another cache.
-func (c *Cache) releaseAlgorithm() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.counters.size, c.counters.items = c.algorithm.Size(), c.algorithm.Len()
-	c.algorithm, c.opts.Algorithm = nil, nil
-}
-
-// readCounters are the counts that every read adds to, a cache line for each stripe.
-type readCounters [1 << stripeBits]readCounter
-
-func (rs *readCounters) addTo(s *Stats) {
-	for i := range rs {
-		r := &rs[i]
-		r.fold()
-		s.HotHits += r.hotHits.Load()
-		s.WarmHits += r.warmHits.Load()
-		s.Misses += r.misses.Load()
-		s.StaleHits += r.stale.Load()
-		s.GetBytes += r.bytes.Load()
-	}
-	s.Hits = s.HotHits + s.WarmHits
-}
+// readCounters are the counts that every read adds to. Each stripe has its own, so that readers share no cache line.
+type readCounters [stripe.Count]readCounter
 
 type readCounter struct {
 	recent                                  atomic.Uint64 // hot hits above their bytes, so that one addition counts both
 	hotHits, warmHits, bytes, misses, stale atomic.Int64
-	foldMu                                  sync.Mutex
-	_                                       [2*cacheLine - 7*8]byte // the array need not start on a line
+	flushMu                                 sync.Mutex
+	_                                       [2*stripe.CacheLine - 7*8]byte // the array need not start on a line
 }
 
 const (
 	recentBytesBits = 40
-	recentHalfFull  = 1<<63 | 1<<(recentBytesBits-1)
+	recentHalfFull  = 1<<63 | 1<<(recentBytesBits-1) // the top bit of each of the two counts
 )
 
-func (r *readCounter) hotHit(bytes int) {
+func (r *readCounter) countHotHit(bytes int) {
 	if r.recent.Add(1<<recentBytesBits+uint64(bytes))&recentHalfFull != 0 {
-		r.fold()
+		r.flush()
 	}
 }
 
-// fold moves the recent counts to the wide ones.
-func (r *readCounter) fold() {
-	r.foldMu.Lock()
-	recent := r.recent.Swap(0)
-	r.hotHits.Add(int64(recent >> recentBytesBits))
-	r.bytes.Add(int64(recent % (1 << recentBytesBits)))
-	r.foldMu.Unlock()
-}
-
-func (r *readCounter) hit(source Source, bytes int) {
-	if source == FromHot {
-		r.hotHit(bytes)
+func (r *readCounter) countHit(tier tiers.Tier, bytes int) {
+	if tier == tiers.Hot {
+		r.countHotHit(bytes)
 		return
 	}
 	r.warmHits.Add(1)
 	r.bytes.Add(int64(bytes))
 }
 
-// counters are the counts that no hit touches.
+// flush moves the recent counts to the wide ones. The lock keeps total from missing counts that are on their way.
+func (r *readCounter) flush() {
+	r.flushMu.Lock()
+	defer r.flushMu.Unlock()
+	recent := r.recent.Swap(0)
+	r.hotHits.Add(int64(recent >> recentBytesBits))
+	r.bytes.Add(int64(recent % (1 << recentBytesBits)))
+}
+
+type readTotals struct {
+	tiers.ReadCounts
+	stale int64
+}
+
+func (rs *readCounters) total() readTotals {
+	var sum readTotals
+	for i := range rs {
+		r := &rs[i]
+		r.flush()
+		sum.HotHits += r.hotHits.Load()
+		sum.WarmHits += r.warmHits.Load()
+		sum.Misses += r.misses.Load()
+		sum.Bytes += r.bytes.Load()
+		sum.stale += r.stale.Load()
+	}
+	return sum
+}
+
+// counters are the counts that no hit touches, and that neither the tiers nor the flights keep.
 type counters struct {
 	started time.Time
 
-	loads, loadErrors, collapsedLoads, refreshes, oversized, droppedWrites, loadTime atomic.Int64
-	loadTimes                                                                        [16]atomic.Int64
-
-	// These are guarded by Cache.mu.
-	puts, putBytes, evicted, evictedBytes, expired, size, items int64
+	loads, refreshes, oversized atomic.Int64
+	loadTime                    atomic.Int64
+	loadTimes                   [16]atomic.Int64
 
 	resetMu sync.Mutex
 	atReset Stats
 }
 
+// timeLoad counts a call of the Store that began at start, and has just ended.
 func (n *counters) timeLoad(start time.Time) {
-	took, bounds := time.Since(start), loadBounds()
-	i, _ := slices.BinarySearch(bounds[:], took)
+	took := time.Since(start)
+	bounds := loadBounds()
+	bucket, _ := slices.BinarySearch(bounds[:], took)
 	n.loadTime.Add(int64(took))
-	n.loadTimes[i].Add(1)
+	n.loadTimes[bucket].Add(1)
 }

@@ -86,7 +86,7 @@ func (q *TwoQ) PutAndEvict(key []byte, size int64) (evicted [][]byte, evictedByt
 			from = twoQRecent
 		}
 		id := q.table.Oldest(from)
-		q.condemn(id)
+		q.addVictim(id)
 		q.table.Move(id, twoQGhost)
 	}
 	for q.table.Size(twoQGhost) > q.ghostLimit {

@@ -24,3 +24,20 @@ type Hooks struct {
 type Provider interface {
 	TestHooks() Hooks
 }
+
+// From returns the Hooks of a Store that is a Provider, and otherwise none.
+func From(store any) Hooks {
+	provider, ok := store.(Provider)
+	if !ok {
+		return Hooks{}
+	}
+	return provider.TestHooks()
+}
+
+// WallClock returns Wall, or else time.Now.
+func (h *Hooks) WallClock() func() time.Time {
+	if h.Wall == nil {
+		return time.Now
+	}
+	return h.Wall
+}

@@ -1,0 +1,113 @@
+package flight
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+)
+
+// A Flight is the wait for one key's answer. Whoever claims it first decides its outcome: the load with an answer
+// or an error, the Group's timer, or Close.
+type Flight[T any] struct {
+	key     string
+	load    *Load[T]
+	current atomic.Bool // changed under Group.mu
+	claimed atomic.Bool
+	outcome Outcome[T] // set by whoever has claimed the flight
+
+	// In a batch, ended is closed when the flight ends. A goroutine for each key waits for that, and passes the outcome on.
+	ended chan struct{}
+
+	// A single load has one goroutine, which calls the Store and then passes the outcome on. If the flight fails while that
+	// goroutine is stuck in the Store, or the Store ends it, then interrupted is closed and the waiters fetch the outcome.
+	interrupted chan struct{}
+}
+
+// An Outcome is how a flight ended. Its waiters share it, and change nothing in it.
+type Outcome[T any] struct {
+	Answer T
+	Err    error
+
+	// Private means that only the read that started the flight may see it. Each of the others then gets a load of its own.
+	Private bool
+}
+
+// Key returns the key that the flight is for.
+func (f *Flight[T]) Key() string { return f.key }
+
+// IsCurrent reports whether the flight's answer may still be stored, as no invalidation has overtaken it.
+// The result holds for as long as the caller keeps Overtake and OvertakePrefix from being called.
+func (f *Flight[T]) IsCurrent() bool { return f.current.Load() }
+
+// Claim reports whether the caller is the one to decide the outcome. If so, it must call End, and run no user code before.
+func (f *Flight[T]) Claim() bool { return f.claimed.CompareAndSwap(false, true) }
+
+// End gives a claimed flight the answer of the Store, or of the tiers. It also ends the key's back-off.
+func (f *Flight[T]) End(outcome Outcome[T]) {
+	g := f.load.group
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.clearBackoff(f.key)
+	f.publish(outcome)
+}
+
+// Fail ends the flight with outcome.Err, to which it adds what it knows of the cause. It does nothing to a claimed flight.
+func (f *Flight[T]) Fail(outcome Outcome[T]) { f.fail(outcome) }
+
+// fail is Fail, and reports whether the flight was still to be claimed.
+func (f *Flight[T]) fail(outcome Outcome[T]) bool {
+	if f.claimed.Load() {
+		return false
+	}
+	l, g := f.load, f.load.group
+	outcome.Err = l.explain(outcome.Err) // before the claim, as it runs the error's own methods, which may panic
+
+	// The claim and the outcome are one step under mu. The load's goroutine takes mu after it has found the flight claimed,
+	// so it never passes on an outcome that is still being set.
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !f.Claim() {
+		return false
+	}
+	if g.closeErr != nil {
+		outcome.Err = g.closeErr
+	} else if !l.abandoned {
+		g.failed.Add(1)
+		if l.background {
+			g.extendBackoff(f.key)
+		}
+	}
+	f.publish(outcome)
+	return true
+}
+
+// explain returns the error that the waiters get when l fails with err.
+func (l *Load[T]) explain(err error) error {
+	if !l.ctx.isPastDeadline() {
+		return fmt.Errorf("readthrough: load: %w", err)
+	}
+	if !errors.Is(err, context.DeadlineExceeded) {
+		err = errors.Join(context.DeadlineExceeded, err)
+	}
+	return fmt.Errorf("readthrough: load timed out after %v: %w", l.group.cfg.Timeout, err)
+}
+
+// publish sets the outcome. Group.mu is held.
+func (f *Flight[T]) publish(outcome Outcome[T]) {
+	f.outcome = outcome
+	f.load.group.removeCurrent(f)
+	if f.ended != nil {
+		close(f.ended)
+	}
+}
+
+// run is what singleflight runs once for all the waiters. It returns their outcome.
+func (f *Flight[T]) run() *Outcome[T] {
+	if f.load.batch {
+		<-f.ended
+	} else {
+		f.load.run()
+	}
+	return &f.outcome
+}

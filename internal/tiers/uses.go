@@ -1,0 +1,120 @@
+package tiers
+
+import (
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/readthrough/readthrough/internal/stripe"
+)
+
+const (
+	useBufferBytes    = 16 << 10
+	minUseBuffers     = 16
+	useBuffersPerCore = 8
+
+	// A fill passes on this many uses on average, and maxUsesAtOnce at most. So the Algorithm hears of every hit
+	// up to a hit ratio of 98%, and beyond that a flood of hits cannot hold the fills up.
+	usesPerFill   = 64
+	maxUsesAtOnce = 16384
+)
+
+// useBuffers carry hits to the Algorithm in batches, so that a hit needs no lock that all share. They are drained before
+// each fill, which is when the order matters, and in the background. A hit that finds its buffer full or busy is not passed on.
+//
+// Under a flood of hits the buffers are full nearly all the time, and a hit then only reads here.
+type useBuffers struct {
+	all      []useBuffer     // a power of two of them
+	nonEmpty chan *useBuffer // has each buffer with keys once, so a send never blocks
+
+	// These are guarded by Tiers.mu.
+	spare  packedKeys
+	credit int // how many uses the next fill may pass on
+}
+
+type useBuffer struct {
+	full atomic.Bool
+	mu   sync.Mutex
+	keys packedKeys
+	_    [stripe.CacheLine]byte
+}
+
+func (u *useBuffers) init() {
+	n := minUseBuffers
+	for n < min(useBuffersPerCore*runtime.GOMAXPROCS(0), stripe.Count) {
+		n *= 2
+	}
+	u.all = make([]useBuffer, n)
+	for i := range u.all {
+		u.all[i].keys = make(packedKeys, 0, useBufferBytes)
+	}
+	u.nonEmpty = make(chan *useBuffer, n)
+	u.spare = make(packedKeys, 0, useBufferBytes)
+	u.credit = maxUsesAtOnce
+}
+
+// RecordUse tells the Algorithm, a little later, that key has had a hit. id is the caller's stripe. It never waits.
+func (t *Tiers) RecordUse(id stripe.ID, key []byte) {
+	if b := &t.uses.all[int(id)&(len(t.uses.all)-1)]; !b.full.Load() {
+		t.bufferUse(b, key)
+	}
+}
+
+func (t *Tiers) bufferUse(b *useBuffer, key []byte) {
+	if !b.mu.TryLock() {
+		return
+	}
+	wasEmpty := len(b.keys) == 0
+	if wasEmpty || len(b.keys)+packedSize(key) <= useBufferBytes {
+		b.keys = b.keys.add(key)
+	} else {
+		b.full.Store(true)
+	}
+	b.mu.Unlock()
+	if wasEmpty {
+		t.uses.nonEmpty <- b
+		t.background.wake()
+	}
+}
+
+// drainUses passes buffered hits to the Algorithm, and returns how many. It stops after the buffer in which it
+// reaches limit. mu is held, so nobody else takes from nonEmpty.
+func (t *Tiers) drainUses(limit int) int {
+	u, count := &t.uses, 0
+	for buffers := len(u.nonEmpty); buffers > 0 && count < limit; buffers-- {
+		b := <-u.nonEmpty
+		b.mu.Lock()
+		b.keys, u.spare = u.spare[:0], b.keys
+		b.full.Store(false)
+		b.mu.Unlock()
+		for key := range u.spare.all {
+			t.algorithm.Get(key)
+			count++
+		}
+	}
+	t.order.uses += int64(count)
+	return count
+}
+
+// drainAllUses empties every buffer. mu is held.
+func (t *Tiers) drainAllUses() { t.drainUses(len(t.uses.all) * useBufferBytes) }
+
+// drainUsesForFill passes on as many hits as the fills have credit for. mu is held.
+func (t *Tiers) drainUsesForFill() {
+	u := &t.uses
+	u.credit = min(u.credit+usesPerFill, maxUsesAtOnce)
+	u.credit -= t.drainUses(u.credit)
+}
+
+// drainUsesInBackground passes on up to maxUsesAtOnce hits, and returns how long that held the lock.
+func (t *Tiers) drainUsesInBackground() time.Duration {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	start := time.Now()
+	t.drainUses(maxUsesAtOnce)
+	if len(t.uses.nonEmpty) > 0 {
+		t.background.wake()
+	}
+	return time.Since(start)
+}
