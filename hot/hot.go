@@ -23,6 +23,7 @@ import (
 type Cache struct {
 	// These do not change after New.
 	table    []shard
+	readers  readerTable
 	seed     maphash.Seed
 	hashMask hash // all ones, except in tests of collisions
 	sealed   bool
@@ -81,10 +82,13 @@ func newCache(cfg Config, f *file) (*Cache, error) {
 	}
 	c.memory.segments = data
 	c.chunkIDs.Store(rand.Uint64())
+	c.readers = newReaderTable()
 	c.table = make([]shard, c.shards)
 	for i := range c.table {
 		s := &c.table[i]
 		s.cache = c
+		s.id = uint32(i + 1)
+		s.readers = c.readers
 		for j := range s.segments {
 			g := &s.segments[j]
 			g.stamp.number = uint32(j*c.shards + i)
@@ -115,103 +119,6 @@ func (c *Cache) locate(key []byte) (*shard, hash) {
 func (c *Cache) now() int64 { return c.start.UnixNano() + int64(time.Since(c.start)) }
 
 func (c *Cache) expired(r record) bool { return r.is(flagExpires) && r.deadline() <= c.now() }
-
-// Get appends the key's value to dst, or returns dst and false. It allocates only if dst lacks the room.
-// That room must not overlap key, and may be written to even by a miss.
-func (c *Cache) Get(dst, key []byte) ([]byte, bool) {
-	for {
-		s, r := c.lookup(key)
-		switch {
-		case r.p == nil:
-			s.misses.Add(1)
-			s.mu.RUnlock()
-			return dst, false
-		case !r.is(flagLarge):
-			dst = append(dst, r.value()...)
-			s.hits.Add(1)
-			s.mu.RUnlock()
-			return dst, true
-		}
-		if out, ok := s.appendLarge(dst, key, parseExtent(r.value()), true); ok {
-			s.hits.Add(1)
-			return out, true
-		}
-	}
-}
-
-// Read is Get into buffers of a fixed size, with the metadata. It copies the value into value if it fits whole,
-// and else none of it, and as much of the metadata as fits into meta. It returns both full lengths. What the buffers
-// hold past those, or after a miss, means nothing. It never allocates, and lets no argument escape. No two may overlap.
-func (c *Cache) Read(key, value, meta []byte) (valueLen, metaLen int, ok bool) {
-	for {
-		s, r := c.lookup(key)
-		switch {
-		case r.p == nil:
-			s.misses.Add(1)
-			s.mu.RUnlock()
-			return 0, 0, false
-		case !r.is(flagLarge):
-			if v := r.value(); len(v) <= len(value) {
-				copy(value[:len(v)], v)
-			}
-			r.copyMeta(meta)
-			s.hits.Add(1)
-			s.mu.RUnlock()
-			return r.valueLen(), r.metaLen(), true
-		}
-		copy(meta, r.meta())
-		if n, ok := s.readLarge(value, key, parseExtent(r.value()), true); ok {
-			s.hits.Add(1)
-			return n, r.metaLen(), true
-		}
-	}
-}
-
-// acquire takes the read lock, which the caller releases, and returns the key's record if it has a good one.
-func (s *shard) acquire(h hash, key []byte, kind header, use bool) record {
-	s.mu.RLock()
-	return s.resolve(h, key, kind, use)
-}
-
-// resolve is acquire with the lock already held. It lets go of it to remove what has expired or is damaged.
-func (s *shard) resolve(h hash, key []byte, kind header, use bool) record {
-	for {
-		r, p := s.find(h, key, kind)
-		if p == absent {
-			return record{}
-		}
-		if p != damaged && !s.cache.expired(r) {
-			if use {
-				s.use(r, s.index.segment(p))
-			}
-			return r
-		}
-		s.mu.RUnlock()
-		s.mu.Lock()
-		if r, p = s.findToWrite(h, key, kind); s.cache.expired(r) {
-			s.remove(h, r, p)
-			s.expirations++
-			s.noteRemoval(r, Expired)
-		}
-		s.unlock()
-		s.mu.RLock()
-	}
-}
-
-// Has reports whether Get would find the key. It is neither a get nor a use, so it saves no entry from eviction.
-func (c *Cache) Has(key []byte) bool {
-	s, h := c.locate(key)
-	for {
-		r := s.acquire(h, key, 0, false)
-		if !r.is(flagLarge) {
-			s.mu.RUnlock()
-			return r.b != nil
-		}
-		if _, ok := s.readLarge(nil, key, r.extent(), false); ok {
-			return true
-		}
-	}
-}
 
 // MaxValueBytes returns the length of the longest value: a sixteenth of MaxBytes, and at most 1 GiB.
 func (c *Cache) MaxValueBytes() int64 { return int64(c.maxValue) }
@@ -256,7 +163,7 @@ func (c *Cache) store(it *item) error {
 }
 
 func (s *shard) store(h hash, it *item) error {
-	s.mu.Lock()
+	s.lock()
 	if s.closed {
 		s.mu.Unlock()
 		return ErrClosed
@@ -292,8 +199,8 @@ func (e sizeError) Unwrap() error { return ErrValueTooLarge }
 // Delete removes a key, and reports whether it had an entry that had not expired.
 func (c *Cache) Delete(key []byte) bool {
 	s, h := c.locate(key)
-	s.mu.Lock()
-	r, p := s.findToWrite(h, key, 0)
+	s.lock()
+	r, p := s.findToWrite(h, key, kindEntry)
 	if r.b == nil {
 		s.unlock()
 		return false
@@ -323,7 +230,7 @@ func (c *Cache) Reset() {
 	fresh, err := c.memory.mapSegments(c.dataBytes())
 	for i := range c.table {
 		s := &c.table[i]
-		s.mu.Lock()
+		s.lock()
 		s.reset()
 		if err == nil {
 			s.attach(fresh.bytes())
@@ -345,7 +252,7 @@ func (c *Cache) Close() error {
 	}
 	for i := range c.table {
 		s := &c.table[i]
-		s.mu.Lock()
+		s.lock()
 		s.closed = true
 		s.dropIndex()
 		for j := range s.segments {

@@ -83,19 +83,22 @@ func (c *Cache) candidates() iter.Seq2[[]byte, placement] {
 func (c *Cache) peek(it *item) bool {
 	s, h := c.locate(it.key)
 	for {
-		r := s.acquire(h, it.key, 0, false)
-		if r.b == nil {
-			s.mu.RUnlock()
+		slot, r := s.acquire(h, it.key, kindEntry, asPeek)
+		if !r.exists() {
+			s.endPeek(slot)
 			return false
 		}
 		it.meta, it.deadline = append(it.meta[:0], r.meta()...), r.deadline()
 		if !r.is(flagLarge) {
 			it.value = append(it.value[:0], r.value()...)
-			s.mu.RUnlock()
+			s.endPeek(slot)
 			return true
 		}
+		e := r.extent()
+		s.endPeek(slot)
 		var ok bool
-		if it.value, ok = s.appendLarge(it.value[:0], it.key, r.extent(), false); ok {
+		it.value, ok = c.appendLarge(it.value[:0], it.key, e, asPeek)
+		if ok {
 			return true
 		}
 	}

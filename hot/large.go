@@ -58,8 +58,8 @@ func (c *Cache) storeLarge(it *item) error {
 // evictOthers makes room for key in a shard that takes one entry. That needs two rotations, which would drop
 // a chunk that had been written before them.
 func (s *shard) evictOthers(h hash, key []byte) {
-	s.mu.Lock()
-	if r, _ := s.findToWrite(h, key, 0); r.b == nil {
+	s.lock()
+	if r, _ := s.findToWrite(h, key, kindEntry); r.b == nil {
 		for s.entries() > 0 {
 			s.rotate(0)
 		}
@@ -67,39 +67,36 @@ func (s *shard) evictOthers(h hash, key []byte) {
 	s.unlock()
 }
 
-// appendLarge releases the read lock under which key was found to have e, and appends its value to dst.
-// It fails as gather does.
-func (s *shard) appendLarge(dst, key []byte, e extent, use bool) ([]byte, bool) {
-	s.mu.RUnlock()
+// appendLarge appends the value that e names to dst. If a chunk is gone, it returns dst and false, as gather explains.
+func (c *Cache) appendLarge(dst, key []byte, e extent, how access) ([]byte, bool) {
 	grown := slices.Grow(dst, e.length)[:len(dst)+e.length]
-	if !s.cache.gather(grown[len(dst):], key, e, use) {
+	if !c.gather(grown[len(dst):], key, e, how) {
 		return dst, false
 	}
 	return grown, true
 }
 
-// readLarge is like appendLarge, but copies the value only if it fits in dst, and returns its length.
-func (s *shard) readLarge(dst, key []byte, e extent, use bool) (int, bool) {
-	s.mu.RUnlock()
+// readLarge copies the value that e names to dst, if it fits. It reports false if a chunk is gone, as gather explains.
+func (c *Cache) readLarge(dst, key []byte, e extent, how access) bool {
 	if e.length > len(dst) {
 		dst = nil
 	}
-	return e.length, s.cache.gather(dst, key, e, use)
+	return c.gather(dst, key, e, how)
 }
 
 // gather reports whether all chunks of key's extent are there, and copies them to dst unless that is nil.
 // If one is gone, it evicts the entry unless that has been replaced, and the caller looks the key up again.
-func (c *Cache) gather(dst, key []byte, e extent, use bool) bool {
+func (c *Cache) gather(dst, key []byte, e extent, how access) bool {
 	var chunkKey [chunkIDBytes]byte
 	for id, done := e.firstID, 0; done < e.length; id++ {
 		n := min(e.length-done, c.chunkBytes)
 		s, h := c.locateChunk(&chunkKey, id)
-		r := s.acquire(h, chunkKey[:], flagChunk, use)
+		slot, r := s.acquire(h, chunkKey[:], kindChunk, how)
 		whole := r.b != nil && r.valueLen() == n
 		if whole && dst != nil {
 			copy(dst[done:], r.value())
 		}
-		s.mu.RUnlock()
+		s.endPeek(slot)
 		if !whole {
 			c.evictLarge(key, e)
 			return false
@@ -111,8 +108,8 @@ func (c *Cache) gather(dst, key []byte, e extent, use bool) bool {
 
 func (c *Cache) evictLarge(key []byte, e extent) {
 	s, h := c.locate(key)
-	s.mu.Lock()
-	if r, p := s.findToWrite(h, key, 0); r.is(flagLarge) && r.extent() == e {
+	s.lock()
+	if r, p := s.findToWrite(h, key, kindEntry); r.is(flagLarge) && r.extent() == e {
 		s.remove(h, r, p)
 		s.evictions++
 		s.noteRemoval(r, Evicted)

@@ -15,6 +15,10 @@ const (
 	flagLarge                      // the value is an extent, which names the chunks of the real one
 	flagChunk                      // not an entry, but a piece of a large value
 
+	// The two kinds of record have separate keys.
+	kindEntry header = 0
+	kindChunk        = flagChunk
+
 	keyLenMask header = 0xffff << 8
 
 	headerBytes   = 8
@@ -27,6 +31,11 @@ func newHeader(flags header, keyLen, metaLen, valueLen int) header {
 }
 
 func (h header) is(flags header) bool { return h&flags != 0 }
+
+// isLastingEntry reports, in one comparison, whether the record is an entry with no deadline and a key of that length.
+func (h header) isLastingEntry(keyLen int) bool {
+	return uint64(h&(keyLenMask|flagChunk|flagExpires)) == uint64(keyLen)<<8
+}
 
 func (h header) keyLen() int   { return int(uint16(h >> 8)) }
 func (h header) metaLen() int  { return int(uint16(h >> 24)) }
@@ -48,6 +57,8 @@ type record struct {
 	header
 	b []byte // from the header to the end of the segment; nil for no record
 }
+
+func (r record) exists() bool { return r.b != nil }
 
 func (r record) key() []byte   { return r.b[headerBytes:r.keyEnd()] }
 func (r record) meta() []byte  { return r.b[r.metaStart():r.valueStart()] }

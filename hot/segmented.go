@@ -3,7 +3,6 @@ package hot
 import (
 	"errors"
 	"iter"
-	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -23,12 +22,7 @@ type shard struct {
 }
 
 type shardState struct {
-	// Every call writes here, so these have a cache line that the fields below do not share.
-	mu           sync.RWMutex
-	hits, misses atomic.Int64
-	sets         int64
-	notices      *notices // to deliver when mu is released
-	collisions   atomic.Int64
+	shardLock // guards the rest
 
 	index    index
 	primary  int
@@ -37,7 +31,9 @@ type shardState struct {
 	level    *level // where the index is mapped; nil if it is on the heap
 	closed   bool
 
-	deletes, evictions, expirations, rotations, corruptions int64
+	notices *notices // to deliver when the lock is released
+
+	sets, deletes, evictions, expirations, rotations, corruptions int64
 }
 
 // A segment is a run of records in the order of their writing.
@@ -123,7 +119,7 @@ func (g *segment) live(end int32, st stamp) iter.Seq[record] {
 	}
 }
 
-// find returns the live record of an entry, or of a chunk if kind is flagChunk. It needs mu, at least to read.
+// find returns the live record of an entry, or of a chunk if kind is flagChunk. It needs the lock, at least to read.
 func (s *shard) find(h hash, key []byte, kind header) (record, position) {
 	x := s.index
 	i := h.home(len(x))
@@ -144,7 +140,7 @@ func (s *shard) find(h hash, key []byte, kind header) (record, position) {
 			if r.header&flagChunk == kind && string(r.key()) == string(key) {
 				return r, position(8*i + slot)
 			}
-			s.collisions.Add(1)
+			s.readers.local().collisions.Add(1)
 		}
 		if !b.passed() {
 			break

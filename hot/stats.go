@@ -36,7 +36,6 @@ func (c *Cache) Stats() Stats {
 		st.Evictions += s.evictions
 		st.Expirations += s.expirations
 		st.Rotations += s.rotations
-		st.Collisions += s.collisions.Load()
 		st.Corruptions += s.corruptions
 		st.Entries += int64(s.entries())
 		st.Bytes += s.segments[0].bytes + s.segments[1].bytes
@@ -44,9 +43,19 @@ func (c *Cache) Stats() Stats {
 		st.SegmentBytes += s.segments[0].writtenBytes() + s.segments[1].writtenBytes()
 		s.mu.RUnlock()
 	}
+	c.readers.addTo(&st)
 	return st
 }
 
 // Len returns the number of entries. One that has expired, or has lost a chunk of its value, counts until a
 // read, an iteration or a rotation comes upon it.
-func (c *Cache) Len() int { return int(c.Stats().Entries) }
+func (c *Cache) Len() int {
+	n := 0
+	for i := range c.table {
+		s := &c.table[i]
+		s.mu.RLock()
+		n += s.entries()
+		s.mu.RUnlock()
+	}
+	return n
+}

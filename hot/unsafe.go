@@ -45,41 +45,47 @@ func (r hit) copyMeta(dst []byte) {
 	}
 }
 
-// lookup is locate and acquire for a read that counts as a use.
+// lookup begins a read of the key's shard, which the caller ends, and returns the key's record as a use.
 //
-// A read waits for two cache misses, the bucket and the record. The fewer instructions hang on those, the sooner the
-// CPU starts on the misses of the next read. So the usual hit, a plain record at the first slot that matches, is
-// answered here without bounds checks, which in a large cache takes 40% less time than the general search.
+// A read waits for two cache misses, the bucket and the record. The fewer instructions depend on those, the sooner the
+// CPU starts on the misses of the next read. So the usual hit, a record at the first slot that matches, is
+// answered here without bounds checks or calls, which in a large cache takes 40% less time than the general search.
 //
 // That is safe because it is done only in anonymous memory, where every slot points at a whole record that this
 // process wrote.
-func (c *Cache) lookup(key []byte) (*shard, hit) {
+func (c *Cache) lookup(key []byte) (*shard, *readerSlot, hit) {
 	if c.sealed {
 		s, h := c.locate(key)
-		return s, asHit(s.acquire(h, key, 0, true))
+		slot, r := s.acquire(h, key, kindEntry, asUse)
+		return s, slot, asHit(r)
 	}
 	h := hash(maphash.Bytes(c.seed, key)) & c.hashMask
 	s := &c.table[uint64(h)&uint64(c.keyShards-1)]
-	s.mu.RLock()
-	if i := h.home(len(s.index)); uint(i) < uint(len(s.index)) {
-		b := &s.index[i]
-		if m := b.match(h.tag()); m != 0 {
-			top := uint(bits.TrailingZeros64(m)) & 63
-			if f := *(*ref)(unsafe.Add(unsafe.Pointer(&b.refs), top/8*4)); f.matches(h) {
-				seg := int(b.ctrl >> top & 1)
+	slot := s.beginRead()
+	home := h.home(len(s.index))
+	if uint(home) < uint(len(s.index)) { // an empty shard has no index
+		b := &s.index[home]
+		matches := b.match(h.tag())
+		if matches == 0 && !b.passed() {
+			return s, slot, hit{}
+		}
+		if matches != 0 {
+			segmentBit := uint(bits.TrailingZeros64(matches)) & 63 // the top bit of the slot's byte
+			f := *(*ref)(unsafe.Add(unsafe.Pointer(&b.refs), segmentBit/8*4))
+			if f.matches(h) {
+				seg := int(b.ctrl >> segmentBit & 1)
 				p := unsafe.Add(unsafe.Pointer(unsafe.SliceData(s.segments[seg].buf)), f.offset())
 				touchAt(p, f.stride())
 				hdr := header(le.Uint64((*[headerBytes]byte)(p)[:]))
-				if uint64(hdr&(keyLenMask|flagChunk|flagExpires)) == uint64(len(key))<<8 && !s.needsMark(hdr, seg) &&
+				if hdr.isLastingEntry(len(key)) && !s.needsMark(hdr, seg) &&
 					unsafe.String((*byte)(unsafe.Add(p, headerBytes)), len(key)) == string(key) {
-					return s, hit{hdr, unsafe.Add(p, headerBytes+len(key))}
+					return s, slot, hit{hdr, unsafe.Add(p, headerBytes+len(key))}
 				}
 			}
-		} else if !b.passed() {
-			return s, hit{}
 		}
 	}
-	return s, asHit(s.resolve(h, key, 0, true))
+	slot, r := s.resolve(slot, h, key, kindEntry, asUse)
+	return s, slot, asHit(r)
 }
 
 func asHit(r record) hit {
