@@ -1,9 +1,11 @@
 package readthrough
 
 import (
+	"bytes"
 	"iter"
 
 	"github.com/readthrough/readthrough/internal/keylist"
+	"github.com/readthrough/readthrough/internal/tiers"
 )
 
 // An Algorithm decides which entries the cache keeps. It holds keys and sizes, never values.
@@ -46,7 +48,58 @@ type Algorithm interface {
 	//
 	// The cache saves this list. The next Open calls Empty and then, for each key in the same order,
 	// PutOnStartup once and Get once for each use. A smaller cache leaves out the front of the list.
+	//
+	// To keep to [Options.MaxEntries], the cache reads the front of the list and calls Remove for those keys.
+	// Fills wait while All runs, unless the Algorithm is one of this package's.
 	All() iter.Seq2[[]byte, int]
+}
+
+// A builtin is one of this package's algorithms, which can do more than the interface asks.
+type builtin interface {
+	limitEntries(maxEntries int64) (evicted [][]byte, evictedBytes int64)
+	list(pause func()) iter.Seq2[[]byte, int]
+	memoryBytes() int64
+}
+
+// extrasOf returns what the tiers need of a beyond its interface.
+func extrasOf(a Algorithm) tiers.Extras {
+	// A user's type that embeds one of these has its methods too, but may override others that they would bypass.
+	switch a.(type) {
+	case *BasicLRU, *TwoQ, *SizeAware:
+		b := a.(builtin)
+		return tiers.Extras{LimitEntries: b.limitEntries, List: b.list, MemoryBytes: b.memoryBytes}
+	}
+	return tiers.Extras{
+		LimitEntries: func(maxEntries int64) ([][]byte, int64) { return removeFront(a, maxEntries) },
+		List:         func(func()) iter.Seq2[[]byte, int] { return a.All() },
+		MemoryBytes:  func() int64 { return 0 },
+	}
+}
+
+// removeFront keeps any Algorithm to maxEntries, by removing its least useful keys.
+// It removes 1% at a time, since each call of All may have to sort the keys.
+func removeFront(a Algorithm, maxEntries int64) (removed [][]byte, removedBytes int64) {
+	if a.Len() <= maxEntries {
+		return nil, 0
+	}
+	count := a.Len() - entryTarget(maxEntries, 0.01)
+	for key := range a.All() {
+		removed = append(removed, bytes.Clone(key))
+		if int64(len(removed)) == count {
+			break
+		}
+	}
+	sizeBefore := a.Size()
+	for _, key := range removed {
+		a.Remove(key)
+	}
+	return removed, sizeBefore - a.Size()
+}
+
+// entryTarget returns the number of entries that an eviction for maxEntries goes down to.
+func entryTarget(maxEntries int64, evictRatio float64) int64 {
+	const maxBatch = 4096 // a few milliseconds' work
+	return maxEntries - share(maxEntries, evictRatio, maxBatch)
 }
 
 // A ledger is what the built-in algorithms have in common: a capacity, a table of keys, and the victims of the current put.
@@ -86,17 +139,21 @@ func (l *ledger) forget(key []byte) keylist.Hash {
 }
 
 // listed yields the keys of the first so many lists, each with the oldest first. A list's number is its keys' count of uses.
-func (l *ledger) listed(lists int) iter.Seq2[[]byte, int] {
+func (l *ledger) listed(lists int, pause func()) iter.Seq2[[]byte, int] {
 	return func(yield func([]byte, int) bool) {
-		for list, ids := range l.table.Order(lists) {
-			for i, id := range ids {
-				if l.table.Ahead(ids[i:]); !yield(l.table.Key(id), list) {
+		order := l.table.Order(lists, pause)
+		defer order.Close()
+		for list := range lists {
+			for id, _ := order.Advance(list); id != 0; id, _ = order.Advance(list) {
+				if !yield(l.table.Key(id), list) {
 					return
 				}
 			}
 		}
 	}
 }
+
+func (l *ledger) memoryBytes() int64 { return l.table.MemoryBytes() }
 
 func (l *ledger) empty() {
 	l.table.Reset()

@@ -63,11 +63,26 @@ func (l *BasicLRU) PutAndEvict(key []byte, size int64) (evicted [][]byte, evicte
 		return nil, 0
 	}
 	for l.Size() > l.target {
-		id := l.table.Oldest(lruList)
-		l.addVictim(id)
-		l.table.Delete(id)
+		l.evictOldest()
 	}
 	return l.victims.Take()
+}
+
+func (l *BasicLRU) limitEntries(maxEntries int64) (evicted [][]byte, evictedBytes int64) {
+	if l.Len() <= maxEntries {
+		return nil, 0
+	}
+	target := entryTarget(maxEntries, defaultEvictRatio)
+	for l.Len() > target {
+		l.evictOldest()
+	}
+	return l.victims.Take()
+}
+
+func (l *BasicLRU) evictOldest() {
+	id := l.table.Oldest(lruList)
+	l.addVictim(id)
+	l.table.Delete(id)
 }
 
 // PutOnStartup adds key as the most recently used if there is room, and reports whether there was.
@@ -92,4 +107,6 @@ func (l *BasicLRU) Remove(key []byte) bool {
 func (l *BasicLRU) Empty() { l.empty() }
 
 // All lists the keys, the least recently used first. The order says all, so each has 0 uses.
-func (l *BasicLRU) All() iter.Seq2[[]byte, int] { return l.listed(1) }
+func (l *BasicLRU) All() iter.Seq2[[]byte, int] { return l.list(nil) }
+
+func (l *BasicLRU) list(pause func()) iter.Seq2[[]byte, int] { return l.listed(1, pause) }

@@ -16,7 +16,7 @@ import (
 // Open opens the cache in dir, and creates it if need be. store and opts may be nil.
 // With no Store, a miss is [ErrNotFound].
 //
-// The capacity and the Algorithm may differ from the last time: a smaller cache keeps the most useful entries.
+// The capacity, MaxEntries and the Algorithm may differ from the last time: a smaller cache keeps the most useful entries.
 // A damaged cache starts empty. A directory that is in use gives [ErrLocked].
 func Open(dir string, store Store, opts *Options) (*Cache, error) {
 	return open(dir, store, opts, testhook.From(store))
@@ -63,7 +63,10 @@ func OpenExisting(dir string) (*Cache, error) {
 	cfg := c.tiersConfig(dir, &opts)
 	cfg.Existing = true
 	cfg.KeepRevalidatable = true
-	cfg.NewAlgorithm = func(capacity int64) tiers.Algorithm { return DefaultBasicLRU(capacity) }
+	cfg.NewAlgorithm = func(capacity int64) (tiers.Algorithm, tiers.Extras) {
+		lru := DefaultBasicLRU(capacity)
+		return lru, extrasOf(lru)
+	}
 	c.tiers, err = tiers.Open(cfg, testhook.Hooks{})
 	if err != nil {
 		return nil, err
@@ -113,11 +116,12 @@ func (c *Cache) tiersConfig(dir string, opts *Options) tiers.Config {
 		Dir:                dir,
 		HotBytes:           opts.HotBytes,
 		WarmBytes:          opts.WarmBytes,
+		MaxEntries:         opts.MaxEntries,
 		MaxValueBytes:      opts.MaxValueBytes,
 		LockTimeout:        opts.LockTimeout,
 		Logger:             opts.Logger,
 		Clock:              c.clock,
-		NewAlgorithm:       func(int64) tiers.Algorithm { return opts.Algorithm },
+		NewAlgorithm:       func(int64) (tiers.Algorithm, tiers.Extras) { return opts.Algorithm, extrasOf(opts.Algorithm) },
 		KeepRevalidatable:  c.canRevalidate(),
 		AsyncInvalidation:  opts.AsyncInvalidation,
 		OnInvalidate:       c.flights.Overtake,

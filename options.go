@@ -27,6 +27,11 @@ type Options struct {
 	// Algorithm takes the place of WarmBytes, and brings its own capacity. Open empties it.
 	Algorithm Algorithm
 
+	// MaxEntries bounds the number of entries, cached absences included, with any Algorithm. The default is no bound.
+	// Each entry takes about 100 bytes of the Go heap however small its value is, so this bounds the memory too.
+	// Open keeps the most useful entries of a directory that has more.
+	MaxEntries int64
+
 	// MaxValueBytes is the largest value that is cached. A larger one from the Store is served all the same.
 	// The default is 64 MiB. It is lowered to a quarter of the capacity, and to 1 GiB.
 	// Open drops the cached values that are over it.
@@ -78,6 +83,7 @@ func (o *Options) validate() error {
 	err := errors.Join(
 		notNegative("HotBytes", o.HotBytes),
 		notNegative("WarmBytes", o.WarmBytes),
+		notNegative("MaxEntries", o.MaxEntries),
 		notNegative("MaxValueBytes", o.MaxValueBytes),
 		notNegative("TTL", o.TTL),
 		notNegative("StaleWhileRevalidate", o.StaleWhileRevalidate),

@@ -257,6 +257,7 @@ func TestBadOptionsAreNamed(t *testing.T) {
 		{"WarmBytes", rt.Options{WarmBytes: math.MaxInt64}},
 		{"WarmBytes", rt.Options{WarmBytes: miB, Algorithm: rt.DefaultTwoQ(miB)}},
 		{"Algorithm", rt.Options{Algorithm: rt.DefaultTwoQ(math.MaxInt64)}},
+		{"MaxEntries", rt.Options{MaxEntries: -1}},
 		{"MaxValueBytes", rt.Options{MaxValueBytes: -1}},
 		{"TTL", rt.Options{TTL: -1}},
 		{"TTLJitter", rt.Options{TTLJitter: 1}},
@@ -568,6 +569,7 @@ func TestStatsCountEveryRead(t *testing.T) {
 			Hits: 2, HotHits: 1, WarmHits: 1, Misses: 2, GetBytes: 400, Loads: 1, CollapsedLoads: 1,
 			Puts: 7, PutBytes: 700, Evicted: 1, EvictedBytes: charge,
 			Size: 6 * charge, Capacity: 1000, NumItems: 6, DiskBytes: max(got.DiskBytes, 1),
+			HotBytes: max(got.HotBytes, 1), IndexBytes: max(got.IndexBytes, 1),
 		})
 		after := c.Stats()
 		wantEqual(t, "after the reset", [3]int64{after.Hits, after.LoadTimes[15].Count, after.NumItems}, [3]int64{0, 0, 6})

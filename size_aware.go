@@ -96,16 +96,34 @@ func (s *SizeAware) PutAndEvict(key []byte, size int64) (evicted [][]byte, evict
 	if s.Size() <= s.capacity {
 		return nil, 0
 	}
-	if since := int64(s.model.Now() - s.rankedAt); since > s.Len()/rankingsPerTurnover && since*listsPerTick > int64(s.ranking.Len()) {
-		s.rankedAt = s.model.Now()
-		for list := range s.ranking.All() {
-			s.rank(list)
-		}
-	}
+	s.rankAllIfDue()
 	for s.Size() > s.target {
 		s.evictOne()
 	}
 	return s.victims.Take()
+}
+
+func (s *SizeAware) limitEntries(maxEntries int64) (evicted [][]byte, evictedBytes int64) {
+	if s.Len() <= maxEntries {
+		return nil, 0
+	}
+	s.rankAllIfDue()
+	target := entryTarget(maxEntries, defaultEvictRatio)
+	for s.Len() > target {
+		s.evictOne()
+	}
+	return s.victims.Take()
+}
+
+func (s *SizeAware) rankAllIfDue() {
+	ticks := int64(s.model.Now() - s.rankedAt)
+	if ticks <= s.Len()/rankingsPerTurnover || ticks*listsPerTick <= int64(s.ranking.Len()) {
+		return
+	}
+	s.rankedAt = s.model.Now()
+	for list := range s.ranking.All() {
+		s.rank(list)
+	}
 }
 
 // PutOnStartup adds key if there is room, and reports whether there was. It replaces what was known of key.
@@ -131,29 +149,40 @@ func (s *SizeAware) Remove(key []byte) bool {
 func (s *SizeAware) Empty() { *s = *NewSizeAware(s.capacity) }
 
 // All lists the keys in the order in which they would be evicted now. Their uses are on a logarithmic scale.
-func (s *SizeAware) All() iter.Seq2[[]byte, int] {
+func (s *SizeAware) All() iter.Seq2[[]byte, int] { return s.list(nil) }
+
+// list merges the lists by the scores of their next entries.
+func (s *SizeAware) list(pause func()) iter.Seq2[[]byte, int] {
 	return func(yield func([]byte, int) bool) {
+		order := s.table.Order(keylist.RankedLists, pause)
+		defer order.Close()
 		var ranking keylist.Ranking
-		left := s.table.Order(keylist.RankedLists)
-		rankNext := func(list int) {
-			if ids := left[list]; len(ids) == 0 {
+		var next [keylist.RankedLists]keylist.ID
+		advance := func(list int) {
+			id, fetched := order.Advance(list)
+			s.lastUse.Fetch(fetched)
+			next[list] = id
+			if id == 0 {
 				ranking.Clear(list)
 			} else {
-				s.lastUse.Fetch(s.table.Ahead(ids))
-				ranking.Set(list, s.score(list, ids[0]))
+				ranking.Set(list, s.score(list, id))
 			}
 		}
-		for list := range left {
-			rankNext(list)
+		for list := range next {
+			advance(list)
 		}
 		for list, ok := ranking.Lowest(); ok; list, ok = ranking.Lowest() {
-			if !yield(s.table.Key(left[list][0]), int(sizeAwareClass(list))) {
+			id := next[list]
+			if order.Has(id) && !yield(s.table.Key(id), int(sizeAwareClass(list))) {
 				return
 			}
-			left[list] = left[list][1:]
-			rankNext(list)
+			advance(list)
 		}
 	}
+}
+
+func (s *SizeAware) memoryBytes() int64 {
+	return s.table.MemoryBytes() + s.lastUse.MemoryBytes() + s.history.MemoryBytes()
 }
 
 func (s *SizeAware) add(key []byte, hash keylist.Hash, size int64) keylist.ID {
@@ -184,7 +213,7 @@ func (s *SizeAware) use(id keylist.ID) {
 	s.arrived(id, list)
 }
 
-// arrived stamps an entry that has become the newest of a list.
+// arrived notes the time of an entry that has become the newest of a list.
 func (s *SizeAware) arrived(id keylist.ID, list int) {
 	*s.lastUse.At(id) = s.model.Now()
 	if s.table.Oldest(list) == id {
@@ -192,7 +221,7 @@ func (s *SizeAware) arrived(id keylist.ID, list int) {
 	}
 }
 
-// evictOne evicts the entry with the lowest score, unless it finds the ranking out of date: then it only mends that.
+// evictOne evicts the entry with the lowest score, unless it finds the ranking out of date: then it only corrects that.
 func (s *SizeAware) evictOne() {
 	list, _ := s.ranking.Lowest()
 	id := s.table.Oldest(list)
@@ -209,7 +238,8 @@ func (s *SizeAware) evictOne() {
 // rank scores a list by its oldest entry, or takes it out of the ranking if it is empty.
 func (s *SizeAware) rank(list int) {
 	id := s.table.Oldest(list)
-	if s.ranked[list] = id; id == 0 {
+	s.ranked[list] = id
+	if id == 0 {
 		s.ranking.Clear(list)
 	} else {
 		s.ranking.Set(list, s.score(list, id))

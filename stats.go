@@ -48,6 +48,11 @@ type Stats struct {
 	NumItems    int64 `json:"num_items"`
 	DiskBytes   int64 `json:"disk_bytes"`
 	QueuedBytes int64 `json:"queued_bytes"` // not yet on disk
+
+	// The memory in use is the sum of these two and QueuedBytes.
+	// That leaves out the values that loads and callers hold, the commit under way, and the kernel's page cache.
+	HotBytes   int64 `json:"hot_bytes"`   // the hot tier with its own index, outside the Go heap
+	IndexBytes int64 `json:"index_bytes"` // the warm tier's index, and the Algorithm if it is one of this package's
 }
 
 // A LoadBucket counts the calls of the Store that took UpTo or less. The last bucket's UpTo is [Forever].
@@ -120,6 +125,9 @@ func (c *Cache) TotalStats() Stats {
 		NumItems:    held.NumItems,
 		DiskBytes:   held.Disk.DiskBytes,
 		QueuedBytes: held.Disk.QueuedBytes,
+
+		HotBytes:   held.HotBytes,
+		IndexBytes: held.Disk.IndexBytes + held.AlgorithmBytes,
 	}
 	var count int64
 	for i, bound := range loadBounds() {

@@ -17,6 +17,8 @@ type TwoQ struct {
 	target       int64 // the size that an eviction goes down to
 	recentTarget int64 // an eviction takes from recent while it is larger than this
 	ghostLimit   int64 // in the sizes that the ghosts had
+
+	warmHotRatio, coldRatio float64 // which also divide a number of entries, in limitEntries
 }
 
 // TwoQ's lists.
@@ -38,6 +40,8 @@ func NewTwoQ(capacity int64, evictRatio, warmHotRatio, coldRatio float64) *TwoQ 
 		target:       lessRatio(l.capacity, evictRatio),
 		recentTarget: lessRatio(share(l.capacity, warmHotRatio, l.capacity), evictRatio),
 		ghostLimit:   share(l.capacity, coldRatio, math.MaxInt64/2),
+		warmHotRatio: warmHotRatio,
+		coldRatio:    coldRatio,
 	}
 }
 
@@ -81,18 +85,42 @@ func (q *TwoQ) PutAndEvict(key []byte, size int64) (evicted [][]byte, evictedByt
 		return nil, 0
 	}
 	for q.Size() > q.target {
-		from := twoQFrequent
 		if q.table.Size(twoQRecent) > q.recentTarget {
-			from = twoQRecent
+			q.evictOldest(twoQRecent)
+		} else {
+			q.evictOldest(twoQFrequent)
 		}
-		id := q.table.Oldest(from)
-		q.addVictim(id)
-		q.table.Move(id, twoQGhost)
 	}
 	for q.table.Size(twoQGhost) > q.ghostLimit {
 		q.table.Delete(q.table.Oldest(twoQGhost))
 	}
 	return q.victims.Take()
+}
+
+// limitEntries applies the rules of PutAndEvict to numbers of entries, in place of their sizes.
+func (q *TwoQ) limitEntries(maxEntries int64) (evicted [][]byte, evictedBytes int64) {
+	if q.Len() > maxEntries {
+		target := entryTarget(maxEntries, defaultEvictRatio)
+		recentTarget := max(1, share(target, q.warmHotRatio, target))
+		for q.Len() > target {
+			if q.table.Len(twoQRecent) > recentTarget {
+				q.evictOldest(twoQRecent)
+			} else {
+				q.evictOldest(twoQFrequent)
+			}
+		}
+	}
+	maxGhosts := share(maxEntries, q.coldRatio, math.MaxInt64)
+	for q.table.Len(twoQGhost) > maxGhosts {
+		q.table.Delete(q.table.Oldest(twoQGhost))
+	}
+	return q.victims.Take()
+}
+
+func (q *TwoQ) evictOldest(list int) {
+	id := q.table.Oldest(list)
+	q.addVictim(id)
+	q.table.Move(id, twoQGhost)
 }
 
 // PutOnStartup adds key to recent if there is room, and reports whether there was.
@@ -123,4 +151,6 @@ func (q *TwoQ) Remove(key []byte) bool {
 func (q *TwoQ) Empty() { q.empty() }
 
 // All lists recent, with 0 uses each, and then frequent, with 1. Each list starts with its least recently used key.
-func (q *TwoQ) All() iter.Seq2[[]byte, int] { return q.listed(twoQFrequent + 1) }
+func (q *TwoQ) All() iter.Seq2[[]byte, int] { return q.list(nil) }
+
+func (q *TwoQ) list(pause func()) iter.Seq2[[]byte, int] { return q.listed(twoQFrequent+1, pause) }

@@ -51,3 +51,5 @@ func (t *tieredCache) close() (err error) {
 	}
 	return errors.Join(err, t.c.Close(), os.RemoveAll(t.dir))
 }
+
+func (t *tieredCache) sync() error { return t.c.Sync(context.Background()) }

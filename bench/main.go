@@ -20,6 +20,7 @@ type suite struct {
 
 var suites = []suite{
 	{"hot", "the hot tier against in-memory caches", runHot},
+	{"cache", "a whole cache: misses, hits with a TTL, pauses and memory", runCache},
 	{"eviction", "hit ratios against otter, and what each algorithm costs", runEviction},
 	{"disk", "the warm tier against stores on disk", runDisk},
 	{"replay", "real traces against a slow Store, with a restart", runReplay},

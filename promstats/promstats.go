@@ -62,6 +62,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("capacity_bytes", "The most bytes that may be cached.", s.Capacity)
 	gauge("disk_bytes", "Size of the cache's directory.", s.DiskBytes)
 	gauge("queued_bytes", "Bytes that are not yet on disk.", s.QueuedBytes)
+	gauge("hot_bytes", "Memory that the hot tier uses, outside the Go heap.", s.HotBytes)
+	gauge("index_bytes", "Memory that the warm tier's index and the eviction algorithm use.", s.IndexBytes)
 	gauge("start_time_seconds", "When the cache was opened, in seconds since the Unix epoch.", s.StartTime.Unix())
 }
 

@@ -24,14 +24,16 @@ func (s *shard) home(tag uint32) int {
 }
 
 func (s *shard) after(i int) int {
-	if i++; i < len(s.slots) {
+	i++
+	if i < len(s.slots) {
 		return i
 	}
 	return 0
 }
 
 func (s *shard) insert(v slot) {
-	if s.used++; s.used > len(s.slots)/4*3 {
+	s.used++
+	if s.used > len(s.slots)/4*3 {
 		old := s.slots
 		s.slots = slices.Grow([]slot(nil), max(8, len(old)+len(old)*2/5))
 		s.slots = s.slots[:cap(s.slots)] // the allocator's rounding is paid for, so use it

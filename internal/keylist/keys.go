@@ -50,8 +50,10 @@ func (s *keyStore) store(k *storedKey, key []byte) {
 			i = s.cells.grow()
 		}
 		c := s.cells.at(i)
-		rest = rest[copy(c.data[:], rest):]
-		*link, link = i, &c.next
+		n := copy(c.data[:], rest)
+		rest = rest[n:]
+		*link = i
+		link = &c.next
 	}
 	*link = 0
 	binary.LittleEndian.PutUint32(k.data[headLen:], first)

@@ -23,7 +23,7 @@ func (t *Table) Oldest(list int) ID { return t.lists[list].oldest }
 // Move makes an entry the newest of a list, which may be the one that it is on.
 func (t *Table) Move(id ID, list int) {
 	e := t.At(id)
-	t.unlink(e)
+	t.unlink(id, e)
 	t.link(id, e, list)
 }
 
@@ -37,6 +37,10 @@ func (t *Table) Resize(id ID, size int64) {
 
 func (t *Table) link(id ID, e *Entry, list int) {
 	l := &t.lists[list]
+	if t.paused != nil {
+		t.paused.beforeRelink(id)
+		t.paused.beforeRelink(l.newest)
+	}
 	e.older, e.newer, e.list = l.newest, 0, uint16(list)
 	if l.newest != 0 {
 		t.At(l.newest).newer = id
@@ -48,7 +52,10 @@ func (t *Table) link(id ID, e *Entry, list int) {
 	l.size += e.Size()
 }
 
-func (t *Table) unlink(e *Entry) {
+func (t *Table) unlink(id ID, e *Entry) {
+	if t.paused != nil {
+		t.paused.beforeLeave(id)
+	}
 	l := &t.lists[e.list]
 	if e.older != 0 {
 		t.At(e.older).newer = e.newer

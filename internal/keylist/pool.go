@@ -1,6 +1,9 @@
 package keylist
 
-import "math"
+import (
+	"math"
+	"reflect"
+)
 
 const (
 	chunkLen = 512 // items
@@ -30,6 +33,10 @@ func (p *pool[T]) grow() uint32 {
 	return p.last
 }
 
+func (p *pool[T]) memoryBytes() int64 {
+	return int64(len(p.chunks)) * chunkLen * int64(reflect.TypeFor[T]().Size())
+}
+
 // canGrow reports whether n more items can be given numbers.
 func (p *pool[T]) canGrow(n int) bool {
 	return uint64(p.last)+uint64(n) <= math.MaxUint32
@@ -48,6 +55,9 @@ func (c *Column[T]) At(id ID) *T {
 	}
 	return c.values.at(uint32(id))
 }
+
+// MemoryBytes returns the memory that the values take.
+func (c *Column[T]) MemoryBytes() int64 { return c.values.memoryBytes() }
 
 // Fetch brings the values of some entries in from memory, all at once.
 func (c *Column[T]) Fetch(ids []ID) {

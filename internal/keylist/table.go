@@ -43,6 +43,7 @@ type Table struct {
 	lists     []list
 	len, size int64  // of all lists
 	scratch   []byte // the long key last put together
+	paused    *Order // the Order that has to hear of changes, if any
 
 	deleted []deletion // still in the index, until there is a batch of them or the next Find
 	touched uint64     // the sum of loads that are made only to fetch memory
@@ -64,6 +65,16 @@ func New(lists int) *Table {
 // Reset deletes every entry and lets go of the memory.
 func (t *Table) Reset() {
 	*t = *New(len(t.lists))
+}
+
+// MemoryBytes returns the memory that the entries, their keys and the index take.
+func (t *Table) MemoryBytes() int64 {
+	const slotBytes = 8
+	bytes := t.entries.memoryBytes() + t.keys.cells.memoryBytes()
+	for i := range t.index {
+		bytes += int64(len(t.index[i].slots)) * slotBytes
+	}
+	return bytes
 }
 
 // A Hash carries the work of a Find that failed over to Add.
@@ -122,15 +133,17 @@ func (t *Table) Add(key []byte, h Hash, size int64, list int) ID {
 // Delete removes an entry.
 func (t *Table) Delete(id ID) {
 	h := t.hash(t.Key(id))
-	if t.deleted = append(t.deleted, deletion{t.shard(h), newSlot(uint32(h), id)}); len(t.deleted) == batchLen {
+	t.deleted = append(t.deleted, deletion{t.shard(h), newSlot(uint32(h), id)})
+	if len(t.deleted) == batchLen {
 		t.unindex()
 	}
 	e := t.At(id)
-	t.unlink(e)
+	t.unlink(id, e)
 	t.len--
 	t.size -= e.Size()
 	t.keys.release(&e.key)
-	e.list, e.newer, t.free = noList, t.free, id
+	e.list, e.newer = noList, t.free
+	t.free = id
 }
 
 func (t *Table) unindex() {

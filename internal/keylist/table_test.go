@@ -37,10 +37,67 @@ func TestTableMatchesAModel(t *testing.T) {
 		}
 	}
 	for list, want := range lists {
-		got := table.Order(list + 1)[list]
+		got := listOf(table.Order(list+1, nil), list)
 		if n := int64(len(want)); !slices.Equal(got, want) || table.Len(list) != n || table.Size(list) != 2*n {
 			t.Errorf("list %d has %d entries of %d bytes, want %d, or they are out of order", list, table.Len(list), table.Size(list), n)
 		}
+	}
+}
+
+func listOf(order *Order, list int) (ids []ID) {
+	for id, _ := order.Advance(list); id != 0; id, _ = order.Advance(list) {
+		ids = append(ids, id)
+	}
+	return ids
+}
+
+func TestOrderThatPausesHasTheEntriesThatStayed(t *testing.T) {
+	const keys, lists = 40_000, 3
+	rng, table := rand.New(rand.NewPCG(4, 4)), New(lists)
+	touched := map[ID]bool{}
+	change := func(times int) {
+		for range times {
+			key := binary.BigEndian.AppendUint32(nil, rng.Uint32N(keys))
+			id, hash := table.Find(key)
+			switch {
+			case id == 0:
+				id = table.Add(key, hash, 1, rng.IntN(lists))
+			case rng.IntN(3) == 0:
+				table.Delete(id)
+			default:
+				table.Move(id, rng.IntN(lists))
+			}
+			touched[id] = true
+		}
+	}
+	change(3 * keys)
+	before := table.Order(lists-1, nil)
+	clear(touched)
+
+	pauses := 0
+	order := table.Order(lists-1, func() {
+		pauses++
+		change(1000)
+	})
+	for list := range lists - 1 {
+		// Up to each entry that it gives, the Order may have left out only those that were touched by then.
+		want := listOf(before, list)
+		for id, _ := order.Advance(list); ; id, _ = order.Advance(list) {
+			for len(want) > 0 && touched[want[0]] {
+				want = want[1:]
+			}
+			if id == 0 && len(want) == 0 {
+				break
+			}
+			if len(want) == 0 || id != want[0] {
+				t.Fatalf("list %d: got entry %d, with %d left that start with %v", list, id, len(want), want[:min(1, len(want))])
+			}
+			want = want[1:]
+		}
+	}
+	order.Close()
+	if pauses < 8 || table.paused != nil {
+		t.Errorf("%d pauses, and the table still reports to %p", pauses, table.paused)
 	}
 }
 

@@ -63,11 +63,11 @@ func (h *History) Add(key []byte, c Class, lastUse Time, entries int64) {
 	}
 	h.arrivals = append(h.arrivals, arrival{s, ghost(tag<<(64-tagBits)) | ghost(c)<<32 | ghost(lastUse)})
 	if len(h.arrivals) == batchLen {
-		h.settle()
+		h.addArrivals()
 	}
 }
 
-func (h *History) settle() {
+func (h *History) addArrivals() {
 	for _, a := range h.arrivals {
 		h.touched += a.shard.set(a.ghost.tag())[0]
 	}
@@ -77,9 +77,19 @@ func (h *History) settle() {
 	h.arrivals = h.arrivals[:0]
 }
 
+// MemoryBytes returns the memory that the ghosts take.
+func (h *History) MemoryBytes() int64 {
+	const setBytes = 8 * int64(len(ghostSet{}))
+	var bytes int64
+	for i := range h.shards {
+		bytes += int64(len(h.shards[i].sets)) * setBytes
+	}
+	return bytes
+}
+
 // Take returns what is remembered of key, and forgets it.
 func (h *History) Take(key []byte) (c Class, lastUse Time, ok bool) {
-	h.settle()
+	h.addArrivals()
 	s, tag := h.locate(key)
 	if s.used == 0 {
 		return 0, 0, false

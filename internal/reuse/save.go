@@ -25,7 +25,8 @@ func ParseModel(b *[ModelSize]byte, entries int64) (m Model, ok bool) {
 	rest := b[8:]
 	next := func() float64 {
 		n := math.Float64frombits(binary.LittleEndian.Uint64(rest))
-		rest, ok = rest[8:], ok && n >= 0 && n < 1<<62
+		rest = rest[8:]
+		ok = ok && n >= 0 && n < 1<<62
 		return n
 	}
 	for c := range m.classes {
@@ -35,7 +36,8 @@ func ParseModel(b *[ModelSize]byte, entries int64) (m Model, ok bool) {
 			e.ended[step] = next()
 		}
 	}
-	if ok = ok && m.now > 0 && m.now < 1<<62; ok {
+	ok = ok && m.now > 0 && m.now < 1<<62
+	if ok {
 		m.learnt = m.now
 		m.learn(float64(max(entries, 1)))
 	}
@@ -47,7 +49,7 @@ const GhostSize = 1 + 8
 
 // AppendTo appends at most limit ghosts to b, the later arrivals first.
 func (h *History) AppendTo(b []byte, limit int64) []byte {
-	h.settle()
+	h.addArrivals()
 	for way := range len(ghostSet{}) {
 		for i := range h.shards {
 			for j := range h.shards[i].sets {

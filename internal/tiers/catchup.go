@@ -38,14 +38,7 @@ func (t *Tiers) catchUp(ctx context.Context) error {
 	t.scanMu.Lock()
 	defer t.scanMu.Unlock()
 	gaps := t.gaps.Load()
-	var missing packedKeys
-	err := t.withLock(func() {
-		for key := range t.algorithm.All() {
-			if !t.warm.Has(key) {
-				missing = missing.add(key)
-			}
-		}
-	})
+	missing, err := t.missingKeys()
 	if err != nil {
 		return err
 	}
@@ -59,6 +52,21 @@ func (t *Tiers) catchUp(ctx context.Context) error {
 	}
 	t.closedGaps.Store(gaps)
 	return nil
+}
+
+// missingKeys returns the keys that the Algorithm has and the warm tier lacks.
+// It may leave out one that is put meanwhile, which reaches the warm tier or opens a gap of its own.
+func (t *Tiers) missingKeys() (missing packedKeys, err error) {
+	t.listMu.Lock()
+	defer t.listMu.Unlock()
+	err = t.withLock(func() {
+		t.listKeys(func(key []byte, _ int) {
+			if !t.warm.Has(key) {
+				missing = missing.add(key)
+			}
+		})
+	})
+	return missing, err
 }
 
 // tryRewrite copies key from the hot tier to the warm one, or forgets it if it is in neither.

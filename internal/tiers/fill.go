@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/readthrough/readthrough/internal/lifetime"
 	"github.com/readthrough/readthrough/internal/warm"
@@ -117,22 +118,33 @@ func (t *Tiers) apply(key []byte, w *write) (queued bool) {
 
 // admit gives key to the Algorithm and evicts its victims. It reports false if key is among them.
 func (t *Tiers) admit(key []byte, size int64) bool {
-	const prefetchDistance = 4
 	victims, victimBytes := t.algorithm.PutAndEvict(t.copyKey(key), size)
+	t.evict(victims, victimBytes)
+	refused := containsKey(victims, key)
+	if t.cfg.MaxEntries > 0 {
+		victims, victimBytes = t.extras.LimitEntries(t.cfg.MaxEntries)
+		t.evict(victims, victimBytes)
+		refused = refused || containsKey(victims, key)
+	}
+	return !refused
+}
+
+func containsKey(keys [][]byte, key []byte) bool {
+	return slices.ContainsFunc(keys, func(other []byte) bool { return bytes.Equal(other, key) })
+}
+
+// evict takes the keys that the Algorithm has given up out of the tiers.
+func (t *Tiers) evict(victims [][]byte, victimBytes int64) {
+	const prefetchDistance = 4
 	t.counts.Evicted += int64(len(victims))
 	t.counts.EvictedBytes += victimBytes
-	admitted := true
 	for i, victim := range victims {
 		if i+prefetchDistance < len(victims) {
 			t.warm.Prefetch(victims[i+prefetchDistance])
 		}
-		if bytes.Equal(victim, key) {
-			admitted = false
-		}
 		t.deleteFromTiers(victim)
 		t.removals.add(victim, Evicted)
 	}
-	return admitted
 }
 
 // remove takes key out of the tiers and the Algorithm.

@@ -85,7 +85,8 @@ func (t *Tiers) scanAndDelete(prefix []byte) {
 
 // Empty removes every key, and gives the memory and the disk space back.
 func (t *Tiers) Empty(ctx context.Context) error {
-	return t.invalidate(ctx, func() {
+	t.listMu.Lock()
+	ticket, err := t.applyInvalidation(func() {
 		t.guards.changeAll(func() {
 			t.hot.Reset()
 			t.warm.Empty()
@@ -98,20 +99,31 @@ func (t *Tiers) Empty(ctx context.Context) error {
 		}
 		t.algorithm.Empty()
 	})
+	t.listMu.Unlock()
+	if err != nil {
+		return err
+	}
+	return t.confirm(ctx, ticket)
 }
 
 // invalidate runs change under mu, and confirms what it has deleted.
 func (t *Tiers) invalidate(ctx context.Context, change func()) error {
+	ticket, err := t.applyInvalidation(change)
+	if err != nil {
+		return err
+	}
+	return t.confirm(ctx, ticket)
+}
+
+// applyInvalidation runs change under mu, and returns the ticket for what it has deleted.
+func (t *Tiers) applyInvalidation(change func()) (warm.Ticket, error) {
 	const withRecords = false
 	var ticket warm.Ticket
 	err := t.withLock(func() {
 		change()
 		ticket = t.warm.Promise(withRecords)
 	})
-	if err != nil {
-		return err
-	}
-	return t.confirm(ctx, ticket)
+	return ticket, err
 }
 
 func (t *Tiers) confirm(ctx context.Context, ticket warm.Ticket) error {

@@ -98,11 +98,19 @@ func openWhenUnlocked(cfg warm.Config, timeout time.Duration) (*warm.Tier, error
 // restoreAlgorithm gives the Algorithm the warm tier's keys in their saved order, and starts that tier.
 // After an error the warm tier is closed.
 func (t *Tiers) restoreAlgorithm() error {
-	t.algorithm = t.cfg.NewAlgorithm(t.warm.Capacity())
+	t.algorithm, t.extras = t.cfg.NewAlgorithm(t.warm.Capacity())
 	t.cfg.NewAlgorithm = nil // it may refer to the Algorithm, which Close lets go of
 	t.algorithm.Empty()
 	notes := t.warm.Notes()
+	var excess, dropped int64
+	if t.cfg.MaxEntries > 0 {
+		excess = t.warm.Len() - t.cfg.MaxEntries
+	}
 	err := t.warm.Start(func(key []byte, size int64, uses int) bool {
+		if dropped < excess { // the least useful come first
+			dropped++
+			return false
+		}
 		if !t.algorithm.PutOnStartup(key, size) {
 			return false
 		}
@@ -113,6 +121,10 @@ func (t *Tiers) restoreAlgorithm() error {
 	})
 	if err != nil {
 		return err
+	}
+	if dropped > 0 {
+		t.cfg.Logger.Warn("readthrough: the directory has more entries than Options.MaxEntries, so the least useful are dropped",
+			"dir", t.cfg.Dir, "dropped", dropped, "max_entries", t.cfg.MaxEntries)
 	}
 	if a, ok := t.algorithm.(encoding.BinaryUnmarshaler); ok && len(notes) > 0 {
 		_ = a.UnmarshalBinary(notes) // it does well enough without

@@ -48,11 +48,25 @@ type Algorithm interface {
 	All() iter.Seq2[[]byte, int]
 }
 
+// Extras are what a Tiers needs of an Algorithm beyond the published interface. They are called under the same lock.
+type Extras struct {
+	// LimitEntries evicts keys if more than maxEntries are held, and returns them as PutAndEvict does.
+	LimitEntries func(maxEntries int64) (evicted [][]byte, evictedBytes int64)
+
+	// List yields the keys as All does. Now and then it may call pause, during which any method but Empty may be called.
+	// It then leaves out the keys that are put, used or removed meanwhile. Only one List runs at a time.
+	List func(pause func()) iter.Seq2[[]byte, int]
+
+	// MemoryBytes returns the memory that the Algorithm takes, or 0 if that is not known.
+	MemoryBytes func() int64
+}
+
 // Config describes a Tiers. A field with the name of one in readthrough.Options means the same, and has no default here.
 type Config struct {
 	Dir           string // an absolute path
 	HotBytes      int64
 	WarmBytes     int64
+	MaxEntries    int64
 	MaxValueBytes int64
 	LockTimeout   time.Duration
 	Logger        *slog.Logger
@@ -62,7 +76,7 @@ type Config struct {
 	Existing bool
 
 	// NewAlgorithm returns the Algorithm, for the capacity in force.
-	NewAlgorithm func(capacity int64) Algorithm
+	NewAlgorithm func(capacity int64) (Algorithm, Extras)
 
 	// KeepRevalidatable keeps an expired value that has metadata from being swept.
 	KeepRevalidatable bool
@@ -92,8 +106,8 @@ type Config struct {
 // Every change to what is cached is made under mu. A promotion is not: it copies an entry that is cached already to the
 // hot tier, and holds only the key's guard. Nor are the hot tier's own evictions, or the warm tier's drop of a damaged record.
 //
-// The lock order is scanMu, mu, a guard, and then the locks inside a tier. Only scanMu is held during a wait for the disk.
-// A hit waits for none of the first three, unless it meets damage.
+// The lock order is scanMu, listMu, mu, a guard, and then the locks inside a tier. Only scanMu is held during a wait
+// for the disk. A hit waits for none of the first four, unless it meets damage.
 type Tiers struct {
 	cfg        Config
 	hot        *hot.Cache
@@ -111,9 +125,14 @@ type Tiers struct {
 	// DeletePrefix has yet to scan to the one that it has scanned.
 	scanMu sync.RWMutex
 
+	// listMu is held while the Algorithm's keys are listed, which lets go of mu now and then. It keeps Empty and Close out.
+	listMu sync.Mutex
+
 	mu        sync.Mutex
 	closed    atomic.Bool // set under mu
 	algorithm Algorithm   // nil after Close
+	extras    Extras
+	listing   bool // see listKeys
 	order     orderChanges
 	counts    Counts
 	keyCopy   []byte // see copyKey
@@ -129,16 +148,22 @@ type Counts struct {
 type Stats struct {
 	Counts
 	DroppedWrites, DroppedRemovals int64
+	HotBytes, AlgorithmBytes       int64 // memory in use
 	Disk                           warm.Stats
 }
 
 // Stats returns the current figures. It works after Close too.
 func (t *Tiers) Stats() Stats {
 	s := Stats{DroppedWrites: t.droppedWrites.Load(), DroppedRemovals: t.removals.dropped.Load(), Disk: t.warm.Stats()}
+	hotStats := t.hot.Stats()
+	s.HotBytes = hotStats.SegmentBytes + hotStats.IndexBytes
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.countHeld()
 	s.Counts = t.counts
+	if t.algorithm != nil {
+		s.AlgorithmBytes = t.extras.MemoryBytes()
+	}
 	return s
 }
 
@@ -164,12 +189,14 @@ func (t *Tiers) Close() error {
 		err = t.Sync(context.Background())
 	}
 
+	t.listMu.Lock()
 	t.mu.Lock()
 	t.closed.Store(true)
 	t.saveFinalOrder()
 	t.countHeld()
-	t.algorithm = nil // the user may now give it to another cache
+	t.algorithm, t.extras = nil, Extras{} // the user may now give it to another cache
 	t.mu.Unlock()
+	t.listMu.Unlock()
 
 	closeErr := errors.Join(t.warm.Close(), t.hot.Close())
 	if closeErr != nil {

@@ -14,10 +14,13 @@ const (
 	minUseBuffers     = 16
 	useBuffersPerCore = 8
 
-	// A fill passes on this many uses on average, and maxUsesAtOnce at most. So the Algorithm hears of every hit
-	// up to a hit ratio of 98%, and beyond that a flood of hits cannot hold the fills up.
-	usesPerFill   = 64
-	maxUsesAtOnce = 16384
+	// A fill passes on this many uses on average, and fills may save up for maxUseCredit. So the Algorithm hears of
+	// every hit up to a hit ratio of 98%, and beyond that a flood of hits cannot hold the fills up.
+	usesPerFill  = 64
+	maxUseCredit = 16384
+
+	// maxUsesAtOnce is a few milliseconds' work for a large Algorithm.
+	maxUsesAtOnce = 4096
 )
 
 // useBuffers carry hits to the Algorithm in batches, so that a hit needs no lock that all share. They are drained before
@@ -51,7 +54,7 @@ func (u *useBuffers) init() {
 	}
 	u.nonEmpty = make(chan *useBuffer, n)
 	u.spare = make(packedKeys, 0, useBufferBytes)
-	u.credit = maxUsesAtOnce
+	u.credit = maxUseCredit
 }
 
 // RecordUse tells the Algorithm, a little later, that key has had a hit. id is the caller's stripe. It never waits.
@@ -81,6 +84,9 @@ func (t *Tiers) bufferUse(b *useBuffer, key []byte) {
 // drainUses passes buffered hits to the Algorithm, and returns how many. It stops after the buffer in which it
 // reaches limit. mu is held, so nobody else takes from nonEmpty.
 func (t *Tiers) drainUses(limit int) int {
+	if t.listing {
+		return 0
+	}
 	u, count := &t.uses, 0
 	for buffers := len(u.nonEmpty); buffers > 0 && count < limit; buffers-- {
 		b := <-u.nonEmpty
@@ -97,14 +103,14 @@ func (t *Tiers) drainUses(limit int) int {
 	return count
 }
 
-// drainAllUses empties every buffer. mu is held.
-func (t *Tiers) drainAllUses() { t.drainUses(len(t.uses.all) * useBufferBytes) }
+// drainUsesForSave passes on the buffered hits before the order is saved, unless there is a flood of them. mu is held.
+func (t *Tiers) drainUsesForSave() { t.drainUses(maxUseCredit) }
 
 // drainUsesForFill passes on as many hits as the fills have credit for. mu is held.
 func (t *Tiers) drainUsesForFill() {
 	u := &t.uses
-	u.credit = min(u.credit+usesPerFill, maxUsesAtOnce)
-	u.credit -= t.drainUses(u.credit)
+	u.credit = min(u.credit+usesPerFill, maxUseCredit)
+	u.credit -= t.drainUses(min(u.credit, maxUsesAtOnce))
 }
 
 // drainUsesInBackground passes on up to maxUsesAtOnce hits, and returns how long that held the lock.
