@@ -57,7 +57,7 @@ type Config struct {
 	MaxEntries int
 
 	// TTL is how long an entry lasts from its Set, unless [Entry.TTL] says otherwise; 0 means for ever.
-	// Entries that expire take 8 more bytes, and a clock read on each call.
+	// It must not be negative. Entries that expire take 8 more bytes, and a clock read on each call.
 	TTL time.Duration
 
 	// OnRotate is called after a shard has swapped its segments.
@@ -70,7 +70,7 @@ type Config struct {
 
 const (
 	minBytes      = 1 << 20
-	maxBytes      = 1 << (30 + 6*(bits.UintSize/64))
+	maxBytes      = 1 << (30 + 6*(bits.UintSize/64)) // 64 GiB, or 1 GiB on 32 bits
 	maxValueBytes = 1 << 30
 
 	minSegmentBytes = 128 << 10 // room for the longest key and metadata, twice
@@ -109,15 +109,16 @@ type layout struct {
 
 func newLayout(cfg Config) layout {
 	total := int(cfg.MaxBytes)
-	l := layout{shards: min(floorPow2(total/(2*minSegmentBytes)), ampleShards), maxEntries: math.MaxInt32}
+	l := layout{maxEntries: math.MaxInt32}
+	l.shards = min(floorPow2(total/(2*minSegmentBytes)), ampleShards)
 	for total/(2*l.shards) > maxSegmentBytes {
 		l.shards *= 2
 	}
 	l.keyShards = l.shards
-	l.segmentBytes = total / (2 * l.shards) &^ 63
+	l.segmentBytes = total / (2 * l.shards) &^ 63 // in whole cache lines
 	l.maxValue = min(total/16, maxValueBytes)
 	l.maxInline = l.segmentBytes / 4
-	l.chunkBytes = l.segmentBytes/chunksPerSegment - 64
+	l.chunkBytes = l.segmentBytes/chunksPerSegment - 64 // less the room for a header, a key and a seal
 	l.maxBuckets = l.segmentBytes / 2 / bucketBytes
 	l.maxRecords = indexCapacity(l.maxBuckets) / 2
 	if cfg.MaxEntries > 0 {

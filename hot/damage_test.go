@@ -10,12 +10,13 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/readthrough/readthrough/hot"
 )
 
-var update = flag.Bool("update", false, "write the fixtures anew; only for a new format version")
+var update = flag.Bool("update", false, "write the newest fixtures anew; only after a change of the formats")
 
 // fixtureEntries are what the fixtures hold, among records that are overwritten, deleted and expired.
 func fixtureEntries() map[string]hot.Entry {
@@ -34,8 +35,8 @@ func fixtureEntries() map[string]hot.Entry {
 func fixturePath(kind string) string { return filepath.Join("testdata", kind+"-v1.gz") }
 
 func writeFixtures(t *testing.T) {
-	paths := map[string]string{"mapped": tempPath(t), "snapshot": tempPath(t)}
-	c := open(t, hot.Config{MaxBytes: mib, Path: paths["mapped"]})
+	paths := map[string]string{"mapped-clock": tempPath(t), "snapshot-clock": tempPath(t)}
+	c := open(t, hot.Config{MaxBytes: mib, Path: paths["mapped-clock"]})
 	fill(t, c, 0, 60, 8*kib)
 	for k, e := range fixtureEntries() {
 		must(t, c.SetEntry([]byte(k), e))
@@ -44,7 +45,7 @@ func writeFixtures(t *testing.T) {
 		c.Delete(key(i))
 	}
 	must(t, c.SetEntry([]byte("expired"), hot.Entry{TTL: time.Second}))
-	must(t, c.SaveToFile(paths["snapshot"]))
+	must(t, c.SaveToFile(paths["snapshot-clock"]))
 	must(t, c.Close())
 	for kind, path := range paths {
 		var b bytes.Buffer
@@ -80,15 +81,18 @@ func rightEntries(t *testing.T, c *hot.Cache) (n int) {
 
 func TestFilesOfVersion1StayReadable(t *testing.T) {
 	if *update {
-		writeFixtures(t)
+		synctest.Test(t, writeFixtures) // in the year 2000, so that no clock is behind theirs
 		t.Skip("fixtures written")
 	}
-	mapped, snapshot := tempPath(t), tempPath(t)
-	writeFile(t, mapped, readFixture(t, "mapped"))
-	writeFile(t, snapshot, readFixture(t, "snapshot"))
-	for _, c := range []*hot.Cache{open(t, hot.Config{MaxBytes: mib, Path: mapped}), load(t, snapshot, hot.Config{MaxBytes: mib})} {
-		if n, st := rightEntries(t, c), c.Stats(); n != len(fixtureEntries()) || st.Corruptions != 0 {
-			t.Errorf("%d entries; %+v", n, st)
+	// The files of the first release have no reading of the clock.
+	for _, suffix := range []string{"", "-clock"} {
+		mapped, snapshot := tempPath(t), tempPath(t)
+		writeFile(t, mapped, readFixture(t, "mapped"+suffix))
+		writeFile(t, snapshot, readFixture(t, "snapshot"+suffix))
+		for _, c := range []*hot.Cache{open(t, hot.Config{MaxBytes: mib, Path: mapped}), load(t, snapshot, hot.Config{MaxBytes: mib})} {
+			if n, st := rightEntries(t, c), c.Stats(); n != len(fixtureEntries()) || st.Corruptions != 0 {
+				t.Errorf("fixtures %q: %d entries; %+v", suffix, n, st)
+			}
 		}
 	}
 }

@@ -4,68 +4,31 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"math"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
-	"runtime"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/edsrzf/mmap-go"
 
+	"github.com/readthrough/readthrough/internal/lifetime"
 	"github.com/readthrough/readthrough/internal/osfile"
 )
 
-// docs/hot.md describes the formats.
 const (
-	mappedMagic   = "RTHOTMAP"
-	snapshotMagic = "RTHOTSNP"
-	formatVersion = 1
-
-	preambleBytes   = 12   // the magic and the version
-	fileHeaderBytes = 4096 // the first 56 are used
-	resizeSuffix    = ".resize"
+	fileHeaderBytes = 4096 // the fields of fileHeader, the clock's reading, and zeros
+	headerSumOffset = 48   // of the checksum that follows those fields
 )
 
-var errNotRegular = fmt.Errorf("%w: it is not a regular file", ErrFormat)
-
-func appendPreamble(b []byte, magic string) []byte {
-	return le.AppendUint32(append(b, magic...), formatVersion)
-}
-
-// checkPreamble returns an ErrFormat unless b starts as a file of this version with the given magic does.
-func checkPreamble(b []byte, magic string) error {
-	var found string
-	if len(b) >= preambleBytes {
-		found = string(b[:len(magic)])
-	}
-	switch found {
-	case magic:
-		if v := le.Uint32(b[len(magic):]); v != formatVersion {
-			return fmt.Errorf("%w: it has format version %d, and only %d is known", ErrFormat, v, formatVersion)
-		}
-		return nil
-	case snapshotMagic:
-		return fmt.Errorf("%w: it is a snapshot, which is for LoadFromFile", ErrFormat)
-	case mappedMagic:
-		return fmt.Errorf("%w: it is a mapped file, which is for Config.Path", ErrFormat)
-	}
-	return fmt.Errorf("%w: this package did not write it", ErrFormat)
-}
-
-// fileError names the package once, and the file.
-func fileError(op, path string, err error) error {
-	if errors.Is(err, ErrFormat) || errors.Is(err, ErrLocked) || errors.Is(err, ErrClosed) {
-		return fmt.Errorf("%w (%s %q)", err, op, path)
-	}
-	return fmt.Errorf("hot: %s %q: %w", op, path, err)
-}
-
 // A file is a locked cache file and its header.
+//
+// The system writes a mapping's pages to disk when it likes, in any order. So the file is trusted only if it was
+// closed, or if the system has been up since it was last open and so still has every page: see complete.
+// That makes a write as cheap as one to memory, and in return a power cut empties the cache.
 type file struct {
 	*os.File
 	fileHeader
+	clockSaver clockSaver
 }
 
 type fileHeader struct {
@@ -81,11 +44,14 @@ func (f *file) writeHeader() error {
 	if f.inUse {
 		inUse = 1
 	}
-	b := le.AppendUint32(appendPreamble(nil, mappedMagic), inUse)
-	for _, v := range [...]uint64{f.boot, uint64(f.maxBytes), uint64(f.maxEntries), f.salt} {
-		b = le.AppendUint64(b, v)
-	}
-	if _, err := f.WriteAt(le.AppendUint64(b, xxhash.Sum64(b)), 0); err != nil {
+	b := appendPreamble(nil, mappedMagic)
+	b = le.AppendUint32(b, inUse)
+	b = le.AppendUint64(b, f.boot)
+	b = le.AppendUint64(b, uint64(f.maxBytes))
+	b = le.AppendUint64(b, uint64(f.maxEntries))
+	b = le.AppendUint64(b, f.salt)
+	b = le.AppendUint64(b, xxhash.Sum64(b))
+	if _, err := f.WriteAt(b, 0); err != nil {
 		return err
 	}
 	return f.Sync()
@@ -93,7 +59,7 @@ func (f *file) writeHeader() error {
 
 // readHeader reports whether the header is intact. It is an error only if the file is not ours to change.
 func (f *file) readHeader() (intact bool, err error) {
-	var b [56]byte
+	var b [headerSumOffset + 8]byte
 	n, err := f.ReadAt(b[:], 0)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return false, err
@@ -102,10 +68,13 @@ func (f *file) readHeader() (intact bool, err error) {
 		return false, err
 	}
 	f.fileHeader = fileHeader{
-		inUse: le.Uint32(b[12:]) != 0, boot: le.Uint64(b[16:]),
-		maxBytes: int64(le.Uint64(b[24:])), maxEntries: int64(le.Uint64(b[32:])), salt: le.Uint64(b[40:]),
+		inUse:      le.Uint32(b[12:]) != 0,
+		boot:       le.Uint64(b[16:]),
+		maxBytes:   int64(le.Uint64(b[24:])),
+		maxEntries: int64(le.Uint64(b[32:])),
+		salt:       le.Uint64(b[40:]),
 	}
-	return le.Uint64(b[48:]) == xxhash.Sum64(b[:48]), nil
+	return le.Uint64(b[headerSumOffset:]) == xxhash.Sum64(b[:headerSumOffset]), nil
 }
 
 // config returns the sizes that the file was made with.
@@ -115,7 +84,7 @@ func (h fileHeader) config() Config {
 
 // complete reports whether all that was written to the file can be read from it: either it was synced, or the
 // system has been up since, and still has the pages. No checksum could show that a page was lost.
-func (h fileHeader) complete() bool { return !h.inUse || h.boot != 0 && h.boot == bootID() }
+func (h fileHeader) complete() bool { return !h.inUse || (h.boot != 0 && h.boot == bootID()) }
 
 // bootID identifies this run of the operating system, or is 0.
 func bootID() uint64 {
@@ -136,61 +105,75 @@ func lockFile(path string) (*file, int64, error) {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return nil, 0, errNotRegular
 	}
-	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	f, err := osfile.OpenOrCreate(path, os.O_RDWR)
 	if err != nil {
 		return nil, 0, err
 	}
-	var held, named fs.FileInfo
-	if err = osfile.TryLock(f); err == nil {
-		held, err = f.Stat()
-	}
-	if err == nil {
-		named, err = os.Stat(path)
-	}
-	// If the name has gone to another file meanwhile, its owner is resizing it.
-	if errors.Is(err, osfile.ErrLocked) || err == nil && !os.SameFile(held, named) {
-		err = ErrLocked
-	}
+	size, err := lockAndMeasure(f, path)
 	if err != nil {
 		return nil, 0, errors.Join(err, f.Close())
 	}
-	return &file{File: f}, held.Size(), nil
+	return &file{File: f}, size, nil
+}
+
+func lockAndMeasure(f *os.File, path string) (size int64, err error) {
+	err = osfile.TryLock(f)
+	if errors.Is(err, osfile.ErrLocked) {
+		return 0, ErrLocked
+	}
+	if err != nil {
+		return 0, err
+	}
+	held, err := f.Stat()
+	if err != nil {
+		return 0, err
+	}
+	named, err := os.Stat(path)
+	if err != nil {
+		return 0, err
+	}
+	if !os.SameFile(held, named) {
+		return 0, ErrLocked // the name has gone to another file meanwhile, so another Cache is resizing it
+	}
+	return held.Size(), nil
 }
 
 func (f *file) close() error { return errors.Join(osfile.Unlock(f.File), f.Close()) }
 
-// openFile opens cfg.Path, with what it holds if keep is true and that can be trusted.
-func openFile(cfg Config, keep bool) (*Cache, error) {
+// openFile opens cfg.Path. With keepEntries, the Cache has what the file holds, if that can be trusted.
+func openFile(cfg Config, mode openMode) (*Cache, error) {
 	f, size, err := lockFile(cfg.Path)
 	if err != nil {
 		return nil, err
 	}
-	intact := false
-	if size > 0 {
-		if intact, err = f.readHeader(); err != nil {
-			return nil, errors.Join(err, f.close())
-		}
+	if size == 0 {
+		return f.format(cfg)
 	}
-	old := f.config()
-	keep = keep && intact && f.complete() && old.validate() == nil
-	same := old.MaxBytes == cfg.MaxBytes && old.MaxEntries == cfg.MaxEntries
-	if keep && !same && size == fileBytes(old) {
-		if err := resize(f, cfg); err != nil {
-			return nil, err
+	intact, err := f.readHeader()
+	if err != nil {
+		return nil, errors.Join(err, f.close())
+	}
+	if !intact {
+		c, err := f.format(cfg)
+		if err == nil {
+			c.table[0].corruptions++
 		}
-		return openFile(cfg, true)
+		return c, err
 	}
 
-	var c *Cache
-	if keep && same {
-		c, err = f.resume(cfg, size)
-	} else {
-		c, err = f.format(cfg)
+	old := f.config()
+	switch {
+	case mode == dropEntries || !f.complete() || old.validate() != nil:
+		return f.format(cfg)
+	case old.MaxBytes == cfg.MaxBytes && old.MaxEntries == cfg.MaxEntries:
+		return f.resume(cfg, size)
+	case size != fileBytes(old):
+		return f.format(cfg)
 	}
-	if err == nil && size > 0 && !intact {
-		c.table[0].corruptions++
+	if err := resize(f, cfg); err != nil {
+		return nil, err
 	}
-	return c, err
+	return openFile(cfg, keepEntries)
 }
 
 // format makes an empty cache in f. It closes f if it fails.
@@ -226,24 +209,27 @@ func (f *file) resume(cfg Config, size int64) (*Cache, error) {
 	if err := f.markInUse(); err != nil {
 		return nil, errors.Join(err, c.memory.release())
 	}
+	deadlinesHold, err := f.resumeClock(c.clock)
+	if err != nil {
+		return nil, errors.Join(err, c.memory.release())
+	}
+	// The file keeps the old reading until a Set or Close. So if the process dies here, the next one drops them too.
 	for i := range c.table {
-		c.table[i].load()
+		s := &c.table[i]
+		s.load()
+		if !deadlinesHold {
+			s.dropDeadlines()
+		}
 	}
 	return c, nil
 }
 
-// mapCache gives f, which has so many bytes, all its blocks: a write to a mapped hole on a full disk would kill
-// the process. Then it maps it. If it fails, it gives the new blocks back and closes f.
-func (f *file) mapCache(cfg Config, size int64) (c *Cache, err error) {
+// mapCache gives f, which has so many bytes, its full size, and maps it.
+// If it fails, it gives the new blocks back and closes f.
+func (f *file) mapCache(cfg Config, size int64) (*Cache, error) {
 	want := fileBytes(cfg)
-	if size > want {
-		err = f.Truncate(want)
-	}
-	if err == nil {
-		if err = preallocate(f.File, want); err != nil {
-			err = fmt.Errorf("preallocating %d bytes: %w", want, err)
-		}
-	}
+	var c *Cache
+	err := f.allocate(size, want)
 	if err == nil {
 		c, err = newCache(cfg, f)
 	}
@@ -253,72 +239,50 @@ func (f *file) mapCache(cfg Config, size int64) (c *Cache, err error) {
 	return c, nil
 }
 
+// allocate changes f's size, and gives it all its blocks: a write to a mapped hole on a full disk would kill the process.
+func (f *file) allocate(size, want int64) error {
+	if size > want {
+		if err := f.Truncate(want); err != nil {
+			return err
+		}
+	}
+	if err := preallocate(f.File, want); err != nil {
+		return fmt.Errorf("preallocating %d bytes: %w", want, err)
+	}
+	return nil
+}
+
 // extendWithZeros is preallocation for a file system that has no call for it.
 func extendWithZeros(f *os.File, size int64) error {
 	at, err := f.Seek(0, io.SeekEnd)
-	zeros := make([]byte, 1<<20)
-	for ; err == nil && at < size; at += int64(len(zeros)) {
-		_, err = f.WriteAt(zeros[:min(size-at, int64(len(zeros)))], at)
+	if err != nil {
+		return err
 	}
-	return err
+	zeros := make([]byte, 1<<20)
+	for at < size {
+		n, err := f.WriteAt(zeros[:min(size-at, int64(len(zeros)))], at)
+		if err != nil {
+			return err
+		}
+		at += int64(n)
+	}
+	return nil
 }
 
 func (f *file) markInUse() error {
-	f.inUse, f.boot = true, bootID()
+	f.inUse = true
+	f.boot = bootID()
 	return f.writeHeader()
 }
 
-// markClean writes out the mapping, and only then says so.
-func (f *file) markClean(mem mmap.MMap) error {
-	if err := errors.Join(mem.Flush(), f.Sync()); err != nil {
+// markClean writes the clock's reading and the mapping to disk, and only then records that the file is closed.
+func (f *file) markClean(mem mmap.MMap, clock *lifetime.Clock) error {
+	err := errors.Join(f.saveClock(clock), mem.Flush(), f.Sync())
+	if err != nil {
 		// The system may have dropped the pages that it could not write, so not even this boot can trust the file.
 		f.boot = 0
 		return errors.Join(err, f.writeHeader())
 	}
 	f.inUse = false
 	return f.writeHeader()
-}
-
-// resize replaces f with a file of cfg's sizes that has as many of its entries as fit. It closes f.
-// Up to the rename the old file is whole, and so is the new one from then on.
-func resize(f *file, cfg Config) (err error) {
-	old, err := f.resume(f.config(), fileBytes(f.config()))
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, old.Close()) }()
-	info, err := f.Stat()
-	if err != nil {
-		return err
-	}
-	path, err := filepath.EvalSymlinks(cfg.Path)
-	if err != nil {
-		return err
-	}
-	temp := path + resizeSuffix
-	c, err := openFile(Config{MaxBytes: cfg.MaxBytes, MaxEntries: cfg.MaxEntries, Path: temp}, false)
-	if err != nil {
-		// A file that could not be opened may be anyone's. One that could not be allocated was left empty.
-		if left, statErr := os.Lstat(temp); statErr == nil && left.Mode().IsRegular() && left.Size() == 0 &&
-			!errors.Is(err, ErrLocked) {
-			_ = os.Remove(temp)
-		}
-		return fmt.Errorf("%w (resizing through %q)", err, temp)
-	}
-	for _, place := range restoreOrder {
-		for it := range old.items(func(p placement) bool { return p == place }) {
-			c.restore(it)
-		}
-	}
-	err = errors.Join(os.Chmod(temp, info.Mode().Perm()), c.Close())
-	if err == nil && runtime.GOOS == "windows" {
-		err = old.Close() // an open file cannot be replaced there
-	}
-	if err == nil {
-		err = os.Rename(temp, path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(temp))
-	}
-	return osfile.SyncDir(filepath.Dir(path))
 }

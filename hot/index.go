@@ -2,35 +2,49 @@ package hot
 
 import "math/bits"
 
-// A hash has a field for each use, so that they are independent. From the low end: 14 bits choose the shard,
-// 7 are the tag, and the top 32 choose the bucket. The 9 below those are the check.
+// A hash has a field for each use, so that the uses are independent. From the low end: 14 bits choose the shard,
+// and 7 are the tag. Bits 23 to 31 are the check, and the top 32 choose the bucket.
 type hash uint64
 
-const shardBits = 14
+const (
+	shardBits = 14
+	tagMask   = 0x7f
+)
 
-func (h hash) tag() uint64          { return max(uint64(h>>shardBits)&0x7f, 1) }
+// tag is never 0, which marks a free slot.
+func (h hash) tag() uint64 { return max(uint64(h>>shardBits)&tagMask, 1) }
+
+// home returns the bucket at which a search starts. It scales the hash, so the number of buckets can be any.
 func (h hash) home(buckets int) int { return int(uint64(h>>32) * uint64(buckets) >> 32) }
 
 // A ref is where a record is in its segment. From the low end: 19 bits of offset in units of recordAlign, 4 bits
-// of stride in units of 8, and the hash's check.
+// of stride in units of strideUnit, and the hash's check.
 type ref uint32
 
 const (
-	offsetBits  = 21
+	offsetBits  = 21 // of an offset in bytes
 	strideShift = 19
 	checkShift  = 23
+
+	offsetMask ref = 1<<strideShift - 1
+	checkMask  ref = 1<<32 - 1<<checkShift
+
+	strideUnit = 8
+	maxStride  = 15
 )
 
 func newRef(h hash, offset, size int) ref {
-	stride := min((size-recordAlign)/3/8, 15)
-	return ref(h)>>checkShift<<checkShift | ref(stride)<<strideShift | ref(offset/recordAlign)
+	stride := min((size-recordAlign)/3/strideUnit, maxStride)
+	return ref(h)&checkMask | ref(stride)<<strideShift | ref(offset/recordAlign)
 }
 
+// matches reports whether f has h's check.
 func (f ref) matches(h hash) bool { return f^ref(h) < 1<<checkShift }
-func (f ref) offset() int         { return int(f&(1<<strideShift-1)) * recordAlign }
+
+func (f ref) offset() int { return int(f&offsetMask) * recordAlign }
 
 // stride is at most a third of the record's size, so that a reader can fetch the record before it has the header.
-func (f ref) stride() int { return int(f>>strideShift&15) * 8 }
+func (f ref) stride() int { return int(f>>strideShift&maxStride) * strideUnit }
 
 // A bucket is half a cache line of slots, each of which points at a live record.
 //
@@ -47,78 +61,94 @@ const (
 	bucketSlots = 6
 	bucketBytes = 32
 
-	slotOnes   = 0x0101_0101_0101
-	slotTags   = 0x7f * slotOnes
-	slotTops   = 0x80 * slotOnes
-	passedBits = 8 * bucketSlots
+	// These repeat a byte for each slot, so that one operation on ctrl works on all six.
+	slotOnes = 0x0101_0101_0101
+	slotTags = tagMask * slotOnes
+	slotTops = 0x80 * slotOnes
+
+	overflowShift = 8 * bucketSlots
+	maxOverflow   = 0xff
 )
 
-// match returns the top bit of each slot's byte whose tag is the one given.
+// match returns a set of slots: the top bit of each slot's byte whose tag is the one given.
 func (b *bucket) match(tag uint64) uint64 {
-	return ^((b.ctrl^tag*slotOnes)&slotTags + slotTags) & slotTops
+	differences := (b.ctrl ^ tag*slotOnes) & slotTags
+	return ^(differences + slotTags) & slotTops // the sum carries into the top bit unless the difference is 0
 }
 
-func firstSlot(matches uint64) int { return bits.TrailingZeros64(matches) / 8 }
+func (b *bucket) free() uint64   { return b.match(0) }
+func (b *bucket) filled() uint64 { return b.free() ^ slotTops }
+
+func firstSlot(slots uint64) int        { return bits.TrailingZeros64(slots) / 8 }
+func dropFirstSlot(slots uint64) uint64 { return slots & (slots - 1) }
 
 func (b *bucket) segment(slot int) int { return int(b.ctrl>>(8*slot+7)) & 1 }
 
-// passed reports whether a search must go on to the next bucket.
-func (b *bucket) passed() bool { return b.ctrl>>passedBits != 0 }
+// overflowed reports whether a search must go on to the next bucket.
+func (b *bucket) overflowed() bool { return b.ctrl>>overflowShift != 0 }
 
-// countPassed adds 1 or -1 to a segment's count. A count that reaches 255 stays there until the sweep.
-func (b *bucket) countPassed(seg int, delta int64) {
-	if shift := passedBits + 8*seg; uint8(b.ctrl>>shift) != 0xff {
+// countOverflow adds 1 or -1 to a segment's count. A count that reaches maxOverflow stays there until the sweep.
+func (b *bucket) countOverflow(seg int, delta int64) {
+	shift := overflowShift + 8*seg
+	if uint8(b.ctrl>>shift) != maxOverflow {
 		b.ctrl += uint64(delta << shift)
 	}
 }
 
-// An index is an open-addressed table of one shard's live records. It holds no pointers.
+// An index is an open-addressed table of one shard's live records. It holds no pointers, so it can lie outside
+// the Go heap. It holds no keys either: a search compares the key in the record.
 type index []bucket
 
 // A position is a slot's number, counted in eights to a bucket.
 type position int
 
+func newPosition(bucket, slot int) position { return position(8*bucket + slot) }
+
+func (p position) bucket() int { return int(p / 8) }
+func (p position) slot() int   { return int(p % 8) }
+
 // indexCapacity is how many records an index of so many buckets takes: three quarters of its slots.
 func indexCapacity(buckets int) int { return buckets * bucketSlots * 3 / 4 }
 
 func (x index) next(i int) int {
-	if i++; i == len(x) {
+	if i+1 == len(x) {
 		return 0
 	}
-	return i
+	return i + 1
 }
 
-func (x index) segment(p position) int { return x[p/8].segment(int(p % 8)) }
+func (x index) segment(p position) int { return x[p.bucket()].segment(p.slot()) }
 
 // insert adds a record whose key is not in x. There must be a free slot.
 func (x index) insert(h hash, seg int, f ref) {
 	for i := h.home(len(x)); ; i = x.next(i) {
 		b := &x[i]
-		if free := b.match(0); free != 0 {
+		if free := b.free(); free != 0 {
 			slot := firstSlot(free)
 			b.ctrl |= (h.tag() | uint64(seg)<<7) << (8 * slot)
 			b.refs[slot] = f
 			return
 		}
-		b.countPassed(seg, 1)
+		b.countOverflow(seg, 1)
 	}
 }
 
-// remove frees the slot at p, which was filled under h, and returns the segment that it pointed into.
-func (x index) remove(h hash, p position) int {
-	at, slot, seg := int(p/8), int(p%8), x.segment(p)
-	x[at].ctrl &^= 0xff << (8 * slot)
-	for i := h.home(len(x)); i != at; i = x.next(i) {
-		x[i].countPassed(seg, -1)
+// remove frees the slot at p, which was filled under h.
+func (x index) remove(h hash, p position) {
+	seg := x.segment(p)
+	x[p.bucket()].ctrl &^= 0xff << (8 * p.slot())
+	for i := h.home(len(x)); i != p.bucket(); i = x.next(i) {
+		x[i].countOverflow(seg, -1)
 	}
-	return seg
 }
 
-// sweep frees every slot that points into seg.
+// sweep frees every slot that points into seg, and clears seg's counts.
 func (x index) sweep(seg int) {
-	flip, count := uint64(1-seg)*slotTops, uint64(0xff)<<(passedBits+8*seg)
+	flip := uint64(1-seg) * slotTops // turns the top bits on for the slots of seg
+	count := uint64(maxOverflow) << (overflowShift + 8*seg)
 	for i := range x {
-		ctrl := x[i].ctrl
-		x[i].ctrl = ctrl &^ ((ctrl^flip)&slotTops>>7*0xff | count)
+		tops := (x[i].ctrl ^ flip) & slotTops
+		wholeBytes := (tops >> 7) * 0xff
+		x[i].ctrl &^= wholeBytes | count
 	}
 }

@@ -2,10 +2,12 @@ package hot
 
 import "slices"
 
-// A value too long for one segment to take in its stride is cut into chunks, which go to consecutive shards under
-// consecutive ids. The key's own record is written last, and holds only an extent. Chunks never change and ids are
-// not reused, so a reader needs no lock across them: it gets the whole of one value, or finds a chunk missing.
-// Nothing deletes a chunk. One that no extent names is never marked again, and goes with its segment.
+// An extent names the chunks of a large value: one that is longer than layout.maxInline.
+//
+// The chunks go to consecutive shards under consecutive ids. The key's own record is written last, and holds only
+// the extent. Chunks never change and ids are not reused, so a reader needs no lock across them: it gets the whole of
+// one value, or finds a chunk missing. Nothing deletes a chunk. One that no extent names is never read again,
+// so a rotation drops it.
 //
 // No value has more chunks than there are shards, so writing one never evicts a part of itself.
 type extent struct {
@@ -22,9 +24,10 @@ func parseExtent(b []byte) extent { return extent{le.Uint64(b), int(le.Uint32(b[
 
 func (r record) extent() extent { return parseExtent(r.value()) }
 
+// plausible reports whether an extent from a file has a length that this Cache could have written.
 func (c *Cache) plausible(e extent) bool { return e.length > 0 && e.length <= c.maxValue }
 
-// locateChunk writes a chunk's key to key.
+// locateChunk writes a chunk's key to key, and returns its shard and hash.
 func (c *Cache) locateChunk(key *[chunkIDBytes]byte, id uint64) (*shard, hash) {
 	le.PutUint64(key[:], id)
 	return &c.table[id&uint64(c.shards-1)], c.indexHash(key[:])
@@ -38,11 +41,9 @@ func (c *Cache) storeLarge(it *item) error {
 	}
 	chunks := uint64((len(it.value) + c.chunkBytes - 1) / c.chunkBytes)
 	firstID := c.chunkIDs.Add(chunks) - chunks
-	var key [chunkIDBytes]byte
 	for id, rest := firstID, it.value; len(rest) > 0; id++ {
 		n := min(len(rest), c.chunkBytes)
-		s, h := c.locateChunk(&key, id)
-		if err := s.store(h, &item{key: key[:], value: rest[:n], flags: flagChunk, placement: it.placement}); err != nil {
+		if err := c.storeChunk(id, rest[:n], it.placement); err != nil {
 			return err
 		}
 		rest = rest[n:]
@@ -51,15 +52,23 @@ func (c *Cache) storeLarge(it *item) error {
 	le.PutUint64(e[:], firstID)
 	le.PutUint32(e[8:], uint32(len(it.value)))
 	head := *it
-	head.value, head.flags = e[:], flagLarge
+	head.value = e[:]
+	head.flags = flagLarge
 	return s.store(h, &head)
+}
+
+func (c *Cache) storeChunk(id uint64, part []byte, place placement) error {
+	var key [chunkIDBytes]byte
+	s, h := c.locateChunk(&key, id)
+	return s.store(h, &item{key: key[:], value: part, flags: flagChunk, placement: place})
 }
 
 // evictOthers makes room for key in a shard that takes one entry. That needs two rotations, which would drop
 // a chunk that had been written before them.
 func (s *shard) evictOthers(h hash, key []byte) {
 	s.lock()
-	if r, _ := s.findToWrite(h, key, kindEntry); r.b == nil {
+	r, _ := s.findToWrite(h, key, kindEntry)
+	if !r.exists() {
 		for s.entries() > 0 {
 			s.rotate(0)
 		}
@@ -92,7 +101,7 @@ func (c *Cache) gather(dst, key []byte, e extent, how access) bool {
 		n := min(e.length-done, c.chunkBytes)
 		s, h := c.locateChunk(&chunkKey, id)
 		slot, r := s.acquire(h, chunkKey[:], kindChunk, how)
-		whole := r.b != nil && r.valueLen() == n
+		whole := r.exists() && r.valueLen() == n
 		if whole && dst != nil {
 			copy(dst[done:], r.value())
 		}
@@ -106,10 +115,12 @@ func (c *Cache) gather(dst, key []byte, e extent, how access) bool {
 	return true
 }
 
+// evictLarge removes the key's entry if it still has the extent e.
 func (c *Cache) evictLarge(key []byte, e extent) {
 	s, h := c.locate(key)
 	s.lock()
-	if r, p := s.findToWrite(h, key, kindEntry); r.is(flagLarge) && r.extent() == e {
+	r, p := s.findToWrite(h, key, kindEntry)
+	if r.is(flagLarge) && r.extent() == e {
 		s.remove(h, r, p)
 		s.evictions++
 		s.noteRemoval(r, Evicted)

@@ -17,6 +17,8 @@ import (
 // belongs to its processor, and then checks that the lock is still biased. A writer takes mu, ends the bias, and then
 // waits until no slot has the id. Each side writes before it looks, so at least one of them sees the other.
 //
+// A long or rare read may also take mu to read directly.
+//
 // Looking at every slot makes that write slower. So readers go on using mu until there has been a run of reads with
 // no write, which is long enough to pay for the next look. A shard that is written often stays a plain RWMutex.
 type shardLock struct {

@@ -5,6 +5,8 @@ import (
 	"sync"
 
 	"github.com/edsrzf/mmap-go"
+
+	"github.com/readthrough/readthrough/internal/lifetime"
 )
 
 const (
@@ -45,13 +47,13 @@ type memory struct {
 type level struct {
 	mapping
 	buckets int
-	tenants int
+	shards  int // those that have their index here
 }
 
 func (m *memory) mapSegments(size int) (mapping, error) {
 	if m.file != nil {
 		mem, err := mmap.MapRegion(m.file.File, fileHeaderBytes+size, mmap.RDWR, 0, 0)
-		return mapping{mem, fileHeaderBytes, unmapPortable}, err
+		return mapping{mem: mem, skip: fileHeaderBytes, unmap: unmapPortable}, err
 	}
 	data, err := mapAnonymous(size)
 	if err == nil && size >= minHugeBytes {
@@ -74,7 +76,7 @@ func (m *memory) newIndex(shard, shards, buckets int) (index, *level) {
 	if shards*size < hugePageBytes {
 		return make(index, buckets), nil
 	}
-	l := m.enter(shards*size, buckets)
+	l := m.enterLevel(shards*size, buckets)
 	if l == nil {
 		return make(index, buckets), nil
 	}
@@ -83,7 +85,8 @@ func (m *memory) newIndex(shard, shards, buckets int) (index, *level) {
 	return x, l
 }
 
-func (m *memory) enter(size, buckets int) *level {
+// enterLevel counts one more shard at a level, which it maps for the first. It returns nil if that fails.
+func (m *memory) enterLevel(size, buckets int) *level {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	l := m.levels[buckets]
@@ -99,27 +102,29 @@ func (m *memory) enter(size, buckets int) *level {
 		l = &level{mapping: mem, buckets: buckets}
 		m.levels[buckets] = l
 	}
-	l.tenants++
+	l.shards++
 	return l
 }
 
-func (m *memory) leave(l *level) {
+// leaveLevel counts one shard less at l, which may be nil, and frees it after the last.
+func (m *memory) leaveLevel(l *level) {
 	if l == nil {
 		return
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if l.tenants--; l.tenants == 0 {
+	l.shards--
+	if l.shards == 0 {
 		delete(m.levels, l.buckets)
 		_ = l.free() // only address space is lost if it fails
 	}
 }
 
-// close is release, after a file has been made good for the next boot.
-func (m *memory) close() error {
+// close writes a mapped file out, with a last reading of the clock, and frees everything.
+func (m *memory) close(clock *lifetime.Clock) error {
 	var err error
 	if m.file != nil {
-		err = m.file.markClean(m.segments.mem)
+		err = m.file.markClean(m.segments.mem, clock)
 	}
 	return errors.Join(err, m.release())
 }

@@ -35,53 +35,63 @@ type Rotation struct {
 	Took    time.Duration // for which the shard was held up
 }
 
-// notices are the callbacks that are owed for one hold of a shard's lock.
+// notices collects the calls of OnRemove and OnRotate during one hold of a shard's lock. They are made after it.
 type notices struct {
-	removals  []byte // for each: the reason, the key's length in 2 bytes, the key
+	removals  []removal
+	keys      []byte // the keys of the removals, one after the other
 	rotations []Rotation
 }
 
-func (s *shard) owed() *notices {
+type removal struct {
+	keyLen uint16
+	reason RemoveReason
+}
+
+func (s *shard) pendingNotices() *notices {
 	if s.notices == nil {
-		if s.notices, _ = s.cache.spareNotices.Get().(*notices); s.notices == nil {
-			s.notices = new(notices)
+		spare, ok := s.cache.spareNotices.Get().(*notices)
+		if !ok {
+			spare = new(notices)
 		}
+		s.notices = spare
 	}
 	return s.notices
 }
 
 func (s *shard) noteRemoval(r record, reason RemoveReason) {
 	if s.cache.cfg.OnRemove != nil {
-		n := s.owed()
-		n.removals = le.AppendUint16(append(n.removals, byte(reason)), uint16(r.keyLen()))
-		n.removals = append(n.removals, r.key()...)
+		n := s.pendingNotices()
+		n.removals = append(n.removals, removal{keyLen: uint16(r.keyLen()), reason: reason})
+		n.keys = append(n.keys, r.key()...)
 	}
 }
 
 func (s *shard) noteRotation(r Rotation) {
-	n := s.owed()
+	n := s.pendingNotices()
 	n.rotations = append(n.rotations, r)
 }
 
 // unlock releases the write lock, and then runs the callbacks.
 func (s *shard) unlock() {
 	n := s.notices
+	if n == nil {
+		s.mu.Unlock()
+		return
+	}
 	s.notices = nil
 	s.mu.Unlock()
-	if n != nil {
-		s.cache.deliver(n)
-	}
+	s.cache.deliver(n)
 }
 
 func (c *Cache) deliver(n *notices) {
-	for b := n.removals; len(b) > 0; {
-		end := 3 + int(le.Uint16(b[1:]))
-		c.cfg.OnRemove(b[3:end:end], RemoveReason(b[0]))
-		b = b[end:]
+	keys := n.keys
+	for _, r := range n.removals {
+		c.cfg.OnRemove(keys[:r.keyLen:r.keyLen], r.reason)
+		keys = keys[r.keyLen:]
 	}
 	for _, r := range n.rotations {
 		c.cfg.OnRotate(r)
 	}
-	n.removals, n.rotations = n.removals[:0], n.rotations[:0]
+	*n = notices{removals: n.removals[:0], keys: n.keys[:0], rotations: n.rotations[:0]}
 	c.spareNotices.Put(n)
 }

@@ -96,7 +96,7 @@ func (s *shard) resolve(slot *readerSlot, h hash, key []byte, kind header, how a
 		}
 		if p != damaged && !s.cache.expired(r) {
 			if how == asUse {
-				s.use(r, s.index.segment(p))
+				s.markUsed(r, s.index.segment(p))
 			}
 			return slot, r
 		}

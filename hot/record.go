@@ -30,7 +30,10 @@ func newHeader(flags header, keyLen, metaLen, valueLen int) header {
 	return flags | header(keyLen)<<8 | header(metaLen)<<24 | header(valueLen)<<40
 }
 
+// is reports whether h has any of the flags.
 func (h header) is(flags header) bool { return h&flags != 0 }
+
+func (h header) kind() header { return h & flagChunk }
 
 // isLastingEntry reports, in one comparison, whether the record is an entry with no deadline and a key of that length.
 func (h header) isLastingEntry(keyLen int) bool {
@@ -42,6 +45,8 @@ func (h header) metaLen() int  { return int(uint16(h >> 24)) }
 func (h header) valueLen() int { return int(h >> 40) }
 
 func (h header) keyEnd() int { return headerBytes + h.keyLen() }
+
+// metaStart skips the deadline if there is one. It multiplies by the flag's bit, to do without a branch.
 func (h header) metaStart() int {
 	return h.keyEnd() + int(h&flagExpires)*(deadlineBytes/int(flagExpires))
 }
@@ -55,7 +60,7 @@ func (h header) size() int { return (h.end() + recordAlign - 1) &^ (recordAlign 
 // The header is read once, so lengths that were checked cannot change, whatever happens to a mapped file.
 type record struct {
 	header
-	b []byte // from the header to the end of the segment; nil for no record
+	b []byte // from the header to the end of the segment; nil in the zero record, which stands for none
 }
 
 func (r record) exists() bool { return r.b != nil }
@@ -64,10 +69,10 @@ func (r record) key() []byte   { return r.b[headerBytes:r.keyEnd()] }
 func (r record) meta() []byte  { return r.b[r.metaStart():r.valueStart()] }
 func (r record) value() []byte { return r.b[r.valueStart():r.end()] }
 
-// deadline is when the record expires, in Unix nanoseconds, or 0 for never.
+// deadline is when the record expires, on the Cache's clock, or noDeadline.
 func (r record) deadline() int64 {
 	if !r.is(flagExpires) {
-		return 0
+		return noDeadline
 	}
 	return int64(le.Uint64(r.b[r.keyEnd():]))
 }
@@ -91,7 +96,7 @@ type item struct {
 
 func (it *item) header() header {
 	flags := it.flags
-	if it.deadline != 0 {
+	if it.deadline != noDeadline {
 		flags |= flagExpires
 	}
 	return newHeader(flags, len(it.key), len(it.meta), len(it.value))
@@ -101,7 +106,7 @@ func (it *item) header() header {
 func (it *item) encode(b []byte, h header) record {
 	le.PutUint64(b, uint64(h))
 	copy(b[headerBytes:], it.key)
-	if it.deadline != 0 {
+	if it.deadline != noDeadline {
 		le.PutUint64(b[h.keyEnd():], uint64(it.deadline))
 	}
 	if len(it.meta) > 0 {

@@ -2,20 +2,18 @@ package hot
 
 import (
 	"errors"
-	"iter"
-	"sync/atomic"
 	"time"
 )
 
 // A shard is an independent small cache: two segments, and an index of the live records in both.
 //
 // Writes append to the primary. When it is full the shard rotates: the secondary is wiped and becomes the primary.
-// A hit in the secondary marks its record, and the rotation moves the marked records to the front of the new
+// A hit in the secondary marks its record as used, and the rotation moves the marked records to the front of the new
 // primary. Moving them then, and not at the hit, means that a read never evicts, never waits for other readers,
 // and never makes a second copy.
 //
 // Invariants: a key has at most one live record, and the index points at exactly the live records. No goroutine
-// holds the locks of two shards.
+// holds the locks of two shards. Unless a method's comment says otherwise, its caller holds the lock to write.
 type shard struct {
 	shardState
 	_ [shardPadding]byte
@@ -25,7 +23,7 @@ type shardState struct {
 	shardLock // guards the rest
 
 	index    index
-	primary  int
+	primary  int // 0 or 1
 	segments [2]segment
 	cache    *Cache
 	level    *level // where the index is mapped; nil if it is on the heap
@@ -34,35 +32,6 @@ type shardState struct {
 	notices *notices // to deliver when the lock is released
 
 	sets, deletes, evictions, expirations, rotations, corruptions int64
-}
-
-// A segment is a run of records in the order of their writing.
-type segment struct {
-	buf     []byte
-	sealed  bool        // it is in a file: see seal.go
-	huge    bool        // huge pages have been asked for, or are not wanted
-	inspect atomic.Bool // some record is marked or has a deadline, so a rotation cannot drop them unseen
-	peakEnd int32       // the furthest that end had come at a wipe
-	stamp   stamp
-	usage
-}
-
-// writtenBytes returns how much of the segment's memory has been written to.
-func (g *segment) writtenBytes() int64 { return int64(max(g.peakEnd, g.end)) }
-
-type usage struct {
-	end     int32 // of the last record
-	records int32 // live ones, chunks too
-	entries int32 // live ones that are not chunks
-	bytes   int64
-}
-
-func (u *usage) count(r record, n int32) {
-	u.records += n
-	if !r.is(flagChunk) {
-		u.entries += n
-		u.bytes += int64(n) * r.entryBytes()
-	}
 }
 
 // A placement says where a write goes when the primary may be full. Snapshots hold these numbers.
@@ -82,51 +51,18 @@ const (
 	damaged position = -2
 )
 
-func (g *segment) at(offset int) record {
-	b := g.buf[offset:]
-	return record{header(le.Uint64(b)), b}
-}
+func (s *shard) number() int    { return int(s.segments[0].number) }
+func (s *shard) secondary() int { return 1 - s.primary }
+func (s *shard) entries() int   { return int(s.segments[0].entries + s.segments[1].entries) }
 
-func (g *segment) offset(r record) int { return len(g.buf) - len(r.b) }
-
-// prefix is the room taken before each record, and before the first.
-func (g *segment) prefix() int {
-	if g.sealed {
-		return sealBytes
-	}
-	return 0
-}
-
-// live yields the live records up to end, which were written under st. The body may move a record towards the
-// front. In a file it steps over damage, and yields one empty record for each stretch of it.
-func (g *segment) live(end int32, st stamp) iter.Seq[record] {
-	return func(yield func(record) bool) {
-		prefix, lost := g.prefix(), false
-		for offset := 2 * prefix; offset+headerBytes <= int(end); {
-			r := g.at(offset)
-			if g.sealed && (offset+r.size() > int(end) || !g.headerIntact(r, st)) {
-				if !lost && !yield(record{}) {
-					return
-				}
-				offset, lost = offset+recordAlign, true
-				continue
-			}
-			if !r.is(flagDead) && !yield(r) {
-				return
-			}
-			offset, lost = offset+r.size()+prefix, false
-		}
-	}
-}
-
-// find returns the live record of an entry, or of a chunk if kind is flagChunk. It needs the lock, at least to read.
+// find returns the key's live record of the given kind. The caller holds the lock, at least to read.
 func (s *shard) find(h hash, key []byte, kind header) (record, position) {
 	x := s.index
 	i := h.home(len(x))
 	for range x {
 		b := &x[i]
-		for m := b.match(h.tag()); m != 0; m &= m - 1 {
-			slot := firstSlot(m)
+		for matches := b.match(h.tag()); matches != 0; matches = dropFirstSlot(matches) {
+			slot := firstSlot(matches)
 			f := b.refs[slot]
 			if !f.matches(h) {
 				continue
@@ -134,15 +70,15 @@ func (s *shard) find(h hash, key []byte, kind header) (record, position) {
 			g := &s.segments[b.segment(slot)]
 			r := g.at(f.offset())
 			touch(r.b, f)
-			if g.sealed && !g.intact(r, g.stamp) {
+			if g.inFile && !g.intact(r, g.generation) {
 				return record{}, damaged
 			}
-			if r.header&flagChunk == kind && string(r.key()) == string(key) {
-				return r, position(8*i + slot)
+			if r.kind() == kind && string(r.key()) == string(key) {
+				return r, newPosition(i, slot)
 			}
 			s.readers.local().collisions.Add(1)
 		}
-		if !b.passed() {
+		if !b.overflowed() {
 			break
 		}
 		i = x.next(i)
@@ -150,193 +86,172 @@ func (s *shard) find(h hash, key []byte, kind header) (record, position) {
 	return record{}, absent
 }
 
-// findToWrite is find under the write lock, where damage can be put right.
+// findToWrite returns the key's live record of the given kind, or absent. It first repairs any damage that it meets.
 func (s *shard) findToWrite(h hash, key []byte, kind header) (record, position) {
 	for {
-		if r, p := s.find(h, key, kind); p != damaged {
+		r, p := s.find(h, key, kind)
+		if p != damaged {
 			return r, p
 		}
-		s.recover()
+		s.rebuildIndex()
 	}
 }
 
-// use marks r, a record of segment seg, to be kept by the next rotation if that is the secondary. The read lock is
-// enough: all who hold that store the same byte, and none of them depends on the bit that changes.
-func (s *shard) use(r record, seg int) {
+// markUsed marks r, a record of segment seg, to be kept by the next rotation if that is the secondary. Holding the lock
+// to read is enough: all readers store the same byte, and none of them depends on the bit that changes.
+func (s *shard) markUsed(r record, seg int) {
 	if s.needsMark(r.header, seg) {
 		r.b[0] |= byte(flagUsed)
-		s.segments[seg].mustInspect()
+		s.segments[seg].requireScan()
 	}
 }
 
-// needsMark makes one test of two, as each alone would be hard to predict. It relies on flagUsed being 1.
+// needsMark reports whether seg is the secondary and h lacks flagUsed. It makes one test of the two, as each alone
+// would be hard for the CPU to predict. That relies on flagUsed being 1.
 func (s *shard) needsMark(h header, seg int) bool { return header(seg^s.primary)&^h != 0 }
 
-func (g *segment) mustInspect() {
-	if !g.inspect.Load() {
-		g.inspect.Store(true)
-	}
-}
-
-// remove kills r, which was found at p under h.
+// remove takes r, which was found at p under h, out of the index and marks it as dead.
 func (s *shard) remove(h hash, r record, p position) {
-	g := &s.segments[s.index.remove(h, p)]
+	g := &s.segments[s.index.segment(p)]
+	s.index.remove(h, p)
 	g.count(r, -1)
-	g.kill(r)
+	g.markDead(r)
 }
 
-func (g *segment) kill(r record) {
-	r.b[0] = byte(r.header | flagDead)
-	if g.sealed {
-		g.breakSeal(r)
-	}
-}
-
-// put writes an item. The old record dies first, so that no crash or damage can uncover it.
+// put writes an item. It removes the key's old record first, so that no crash or damage can bring that back.
 func (s *shard) put(h hash, it *item) error {
-	if old, p := s.findToWrite(h, it.key, it.flags&flagChunk); old.b != nil {
+	old, p := s.findToWrite(h, it.key, it.flags.kind())
+	if old.exists() {
 		s.remove(h, old, p)
 	}
-	hdr, seg := it.header(), s.primary
-	if it.placement == evicting {
-		for ; !s.fits(seg, hdr); seg = s.primary {
-			s.rotate(hdr)
-		}
-	} else {
-		if it.placement == restoreOld {
-			seg = 1 - seg
-		}
-		if !s.fits(seg, hdr) {
-			seg = 1 - seg
-		}
-		if !s.fits(seg, hdr) {
-			return errNoRoom
-		}
+	hdr := it.header()
+	seg, err := s.makeRoom(hdr, it.placement)
+	if err != nil {
+		return err
 	}
 	if s.indexFull() {
-		if s.growIndex(); s.cache.sealed {
-			s.recover() // a key that was misread just now is in the wrong place, where no Delete would find it
+		s.growIndex()
+		if s.cache.inFile {
+			s.rebuildIndex() // a key that was misread just now is in the wrong place, where no Delete would find it
 		}
 	}
-
-	g := &s.segments[seg]
-	offset := int(g.end) + g.prefix()
-	if !g.huge && offset+hdr.size() > len(g.buf)/4 {
-		// Not sooner, or a few entries or one chunk in each shard would make half the cache resident.
-		g.huge = true
-		collapseHuge(g.buf)
-	}
-	r := it.encode(g.buf[offset:], hdr)
-	g.end = int32(offset + hdr.size())
-	if g.sealed {
-		g.seal(r, checksum(r))
-	}
-	s.admit(h, seg, r)
+	r := s.segments[seg].append(it, hdr)
+	s.addToIndex(h, seg, r)
 	return nil
 }
 
-// admit enters a record of segment seg in the index and the counts.
-func (s *shard) admit(h hash, seg int, r record) {
-	g := &s.segments[seg]
-	s.index.insert(h, seg, newRef(h, g.offset(r), r.size()))
-	g.count(r, 1)
-	if r.is(flagExpires | flagUsed) {
-		g.mustInspect()
+// makeRoom returns the segment that is to take a record.
+func (s *shard) makeRoom(hdr header, place placement) (int, error) {
+	if place == evicting {
+		for !s.fits(s.primary, hdr) {
+			s.rotate(hdr.size())
+		}
+		return s.primary, nil
 	}
+	choices := [...]int{s.primary, s.secondary()}
+	if place == restoreOld {
+		choices = [...]int{s.secondary(), s.primary}
+	}
+	for _, seg := range choices {
+		if s.fits(seg, hdr) {
+			return seg, nil
+		}
+	}
+	return 0, errNoRoom
 }
 
 // fits reports whether segment seg can take one more record.
 func (s *shard) fits(seg int, h header) bool {
-	l, g := &s.cache.layout, &s.segments[seg]
-	if int(g.end)+g.prefix()+h.size() > len(g.buf) || int(g.records) >= l.maxRecords {
+	l := &s.cache.layout
+	g := &s.segments[seg]
+	if g.nextOffset()+h.size() > len(g.buf) || int(g.records) >= l.maxRecords {
 		return false
 	}
-	return h.is(flagChunk) || int(g.entries) < l.maxEntries-l.maxEntries/2 && s.entries() < l.maxEntries
+	if h.is(flagChunk) {
+		return true
+	}
+	halfRoundedUp := l.maxEntries - l.maxEntries/2
+	return int(g.entries) < halfRoundedUp && s.entries() < l.maxEntries
 }
 
-func (s *shard) entries() int { return int(s.segments[0].entries + s.segments[1].entries) }
+// addToIndex enters a record of segment seg in the index and the counts.
+func (s *shard) addToIndex(h hash, seg int, r record) {
+	g := &s.segments[seg]
+	s.index.insert(h, seg, newRef(h, g.offset(r), r.size()))
+	g.count(r, 1)
+	if r.is(flagExpires | flagUsed) {
+		g.requireScan()
+	}
+}
 
-// rotate wipes the secondary but for its marked records, and makes it the primary, with room for next.
-func (s *shard) rotate(next header) {
-	c := s.cache
+// rotate wipes the secondary but for its marked records, and makes it the primary. It leaves room for a record of nextSize.
+func (s *shard) rotate(nextSize int) {
+	cfg := &s.cache.cfg
 	var start time.Time
-	if c.cfg.OnRotate != nil {
+	if cfg.OnRotate != nil {
 		start = time.Now()
 	}
-	s.primary = 1 - s.primary
+	epoch := s.segments[s.primary].epoch + 1
+	s.primary = s.secondary()
 	g := &s.segments[s.primary]
-	before, st, expirations := g.usage, g.stamp, s.expirations
-	inspect := g.inspect.Load() || c.cfg.OnRemove != nil
+	oldUsage, oldGeneration := g.usage, g.generation
+	needsScan := g.needsScan.Load() || cfg.OnRemove != nil
+
 	s.index.sweep(s.primary)
-	g.wipe(s.segments[1-s.primary].stamp.epoch + 1)
-	if inspect {
-		s.promote(before.end, st, next)
+	g.wipe(epoch)
+	expired := 0
+	if needsScan {
+		expired = s.keepUsed(oldUsage.end, oldGeneration, nextSize)
 	}
 
-	dropped := int(before.entries - g.entries)
+	dropped := int(oldUsage.entries - g.entries)
 	s.rotations++
-	s.evictions += int64(dropped) - (s.expirations - expirations)
-	if c.cfg.OnRotate != nil {
+	s.expirations += int64(expired)
+	s.evictions += int64(dropped - expired)
+	if cfg.OnRotate != nil {
 		s.noteRotation(Rotation{Dropped: dropped, Kept: int(g.entries), Took: time.Since(start)})
 	}
 }
 
-// promote goes through the records that the primary held up to end before it was wiped. It moves the marked ones
-// to the front and reports the others. At most three quarters of the segment is kept, so that a rotation always
-// makes room, and the copying stays in proportion to the writes.
-func (s *shard) promote(end int32, st stamp, next header) {
-	c, g := s.cache, &s.segments[s.primary]
-	maxEnd := min(len(g.buf)/4*3, len(g.buf)-g.prefix()-next.size())
-	maxRecords, maxEntries := int32(c.maxRecords/4*3), int32(int64(c.maxEntries/2)*3/4)
-	var now int64
-	for r := range g.live(end, st) {
-		if r.b == nil || g.sealed && (r.is(flagUsed) || c.cfg.OnRemove != nil) && !g.intact(r, st) {
+// keepUsed goes through the records that the primary held up to end before it was wiped. It moves the marked ones
+// to the front, reports the others, and returns how many had expired. At most three quarters of the segment is kept,
+// so that a rotation always makes room, and the copying stays in proportion to the writes.
+func (s *shard) keepUsed(end int32, gen generation, nextSize int) (expired int) {
+	c := s.cache
+	g := &s.segments[s.primary]
+	maxEnd := min(len(g.buf)/4*3, len(g.buf)-g.prefix()-nextSize)
+	maxRecords := int32(c.maxRecords / 4 * 3)
+	maxEntries := int32(int64(c.maxEntries/2) * 3 / 4)
+	hasRoomFor := func(r record) bool {
+		if !r.is(flagChunk) && g.entries >= maxEntries {
+			return false
+		}
+		return g.nextOffset()+r.size() <= maxEnd && g.records < maxRecords && !s.indexFull()
+	}
+
+	var now int64 // read when it is first needed
+	for r := range g.live(end, gen) {
+		// Only a record whose key will be used is worth its checksum.
+		needsKey := r.is(flagUsed) || c.cfg.OnRemove != nil
+		if !r.exists() || (g.inFile && needsKey && !g.intact(r, gen)) {
 			s.corruptions++
 			continue
 		}
 		if now == 0 && r.is(flagExpires) {
-			now = c.now()
+			now = c.clock.Now()
 		}
-		offset := int(g.end) + g.prefix()
 		switch {
 		case r.is(flagExpires) && r.deadline() <= now:
-			s.expirations++
+			expired++
 			s.noteRemoval(r, Expired)
-		case r.is(flagUsed) && offset+r.size() <= maxEnd && g.records < maxRecords && !s.indexFull() &&
-			(r.is(flagChunk) || g.entries < maxEntries):
-			r = g.move(r, offset)
-			s.admit(c.indexHash(r.key()), s.primary, r)
+		case r.is(flagUsed) && hasRoomFor(r):
+			moved := g.moveToEnd(r)
+			s.addToIndex(c.indexHash(moved.key()), s.primary, moved)
 		case !r.is(flagChunk):
 			s.noteRemoval(r, Evicted)
 		}
 	}
-}
-
-// move makes r, without its mark, the segment's last record.
-func (g *segment) move(r record, offset int) record {
-	var sum uint32
-	if g.sealed {
-		sum = g.storedChecksum(r)
-	}
-	moved := record{r.header &^ flagUsed, g.buf[offset:]}
-	copy(moved.b, r.b[:r.end()])
-	moved.b[0] = byte(moved.header)
-	g.end = int32(offset + r.size())
-	if g.sealed {
-		g.seal(moved, sum)
-	}
-	return moved
-}
-
-// wipe empties the segment, without touching its records or the index.
-func (g *segment) wipe(epoch uint32) {
-	g.peakEnd = max(g.peakEnd, g.end)
-	g.usage = usage{end: int32(g.prefix())}
-	g.stamp.epoch = epoch
-	g.inspect.Store(false)
-	if g.sealed {
-		g.commit()
-	}
+	return expired
 }
 
 func (s *shard) indexFull() bool {
@@ -345,7 +260,9 @@ func (s *shard) indexFull() bool {
 
 // growIndex doubles the index. A slot holds too little of its hash to be moved, so the keys are hashed again.
 func (s *shard) growIndex() {
-	c, old := s.cache, s.index
+	c := s.cache
+	old := s.index
+	// The sizes are found by halving the largest, so that the last doubling ends exactly there.
 	buckets := c.maxBuckets
 	for buckets/2 > max(len(old), 4) {
 		buckets /= 2
@@ -353,10 +270,11 @@ func (s *shard) growIndex() {
 	grown, level := c.memory.newIndex(s.number(), c.shards, buckets)
 	for i := range old {
 		b := &old[i]
-		for m := b.match(0) ^ slotTops; m != 0; m &= m - 1 {
-			slot := firstSlot(m)
+		for filled := b.filled(); filled != 0; filled = dropFirstSlot(filled) {
+			slot := firstSlot(filled)
 			seg, f := b.segment(slot), b.refs[slot]
-			if r := s.segments[seg].at(f.offset()); r.keyEnd() <= len(r.b) {
+			r := s.segments[seg].at(f.offset())
+			if r.keyEnd() <= len(r.b) { // in a file, the length may be damaged
 				grown.insert(c.indexHash(r.key()), seg, f)
 			}
 		}
@@ -366,11 +284,9 @@ func (s *shard) growIndex() {
 }
 
 func (s *shard) dropIndex() {
-	s.cache.memory.leave(s.level)
+	s.cache.memory.leaveLevel(s.level)
 	s.index, s.level = nil, nil
 }
-
-func (s *shard) number() int { return int(s.segments[0].stamp.number) }
 
 // attach points the shard at its segments. All first segments come before all second ones, so that a cache that
 // is under half full leaves the second half of its memory untouched.
@@ -378,17 +294,30 @@ func (s *shard) attach(data []byte) {
 	size := s.cache.segmentBytes
 	for i := range s.segments {
 		g := &s.segments[i]
-		g.buf = data[int(g.stamp.number)*size:][:size:size]
+		start := int(g.number) * size
+		g.buf = data[start : start+size : start+size]
 		g.peakEnd = 0
-		g.huge = g.sealed || i == 1 || len(data) < minHugeBytes
+		g.hugeAsked = g.inFile || i == 1 || len(data) < minHugeBytes
 	}
 }
 
 // reset empties the shard.
 func (s *shard) reset() {
 	s.dropIndex()
-	epoch := s.segments[s.primary].stamp.epoch
+	epoch := s.segments[s.primary].epoch
 	s.segments[1].wipe(epoch + 1)
 	s.segments[0].wipe(epoch + 2)
 	s.primary = 0
+}
+
+// close lets go of the shard's memory, without writing to it. From then on the shard is empty.
+func (s *shard) close() {
+	s.closed = true
+	s.dropIndex()
+	for i := range s.segments {
+		g := &s.segments[i]
+		g.buf = nil
+		g.usage = usage{}
+		g.peakEnd = 0
+	}
 }

@@ -54,7 +54,7 @@ func (r hit) copyMeta(dst []byte) {
 // That is safe because it is done only in anonymous memory, where every slot points at a whole record that this
 // process wrote.
 func (c *Cache) lookup(key []byte) (*shard, *readerSlot, hit) {
-	if c.sealed {
+	if c.inFile {
 		s, h := c.locate(key)
 		slot, r := s.acquire(h, key, kindEntry, asUse)
 		return s, slot, asHit(r)
@@ -66,7 +66,7 @@ func (c *Cache) lookup(key []byte) (*shard, *readerSlot, hit) {
 	if uint(home) < uint(len(s.index)) { // an empty shard has no index
 		b := &s.index[home]
 		matches := b.match(h.tag())
-		if matches == 0 && !b.passed() {
+		if matches == 0 && !b.overflowed() {
 			return s, slot, hit{}
 		}
 		if matches != 0 {
