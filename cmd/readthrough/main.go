@@ -38,7 +38,23 @@ func newRootCommand() *cobra.Command {
 		newRmCommand(),
 		newVerifyCommand(),
 	)
+	addCompletionCommand(root)
 	return root
+}
+
+// addCompletionCommand adds cobra's command, and makes it fail for a shell that it does not know.
+// Left alone it prints its help as if that were the script.
+func addCompletionCommand(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	completion, _, err := root.Find([]string{"completion"})
+	cobra.CheckErr(err)
+	completion.Args = cobra.ArbitraryArgs
+	completion.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			return cmd.Help()
+		}
+		return usageError(cmd, fmt.Errorf("there is no completion for %q: want bash, zsh, fish or powershell", args[0]))
+	}
 }
 
 // usageError adds to a mistake on the command line where to find help.

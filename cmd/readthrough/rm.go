@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math"
@@ -29,7 +30,8 @@ func newRmCommand() *cobra.Command {
 		Use:   "rm DIR {KEY... | --prefix PREFIX | --all}",
 		Short: "Remove entries from a cache",
 		Long: `Rm removes entries from the cache in DIR. It fails if a KEY was not there, after
-removing the others. A response of the proxy's goes in all its encodings.
+removing the others. A response of the proxy's goes in all its encodings, and in
+its directory a PREFIX may be a path, such as /img.
 
 ` + keyHelp,
 	}, 0, math.MaxInt32-1, f.run)
@@ -84,10 +86,31 @@ func removePrefix(in inspection, text string) error {
 	if len(prefix) == 0 {
 		return errors.New("--prefix is empty: use --all to remove every key")
 	}
-	if len(in.keysWithPrefix(prefix)) == 0 {
-		return nil
+	origin, err := recordedOrigin(in.dir)
+	if err != nil {
+		return err
 	}
-	return in.cache.DeletePrefix(in.Context(), prefix)
+	if origin != "" && isPathOrURL(string(prefix)) {
+		// The proxy's keys are escaped, and lack the first slash.
+		path := httpcache.EscapeTarget(targetOf(string(prefix)))
+		if path == "/" {
+			return in.cache.Empty(in.Context())
+		}
+		prefix = []byte(proxy.Key(path))
+	}
+	if len(in.keysWithPrefix(prefix)) > 0 {
+		return in.cache.DeletePrefix(in.Context(), prefix)
+	}
+	// A proxy's directory may have lost the name of its origin.
+	meant, hadSlash := bytes.CutPrefix(prefix, []byte("/"))
+	if origin == "" && hadSlash && len(meant) > 0 && len(in.keysWithPrefix(meant)) > 0 {
+		return fmt.Errorf("nothing was removed: some keys start with %s, but none with %s", escapeKey(meant), escapeKey(prefix))
+	}
+	return nil
+}
+
+func isPathOrURL(text string) bool {
+	return strings.HasPrefix(text, "/") || strings.HasPrefix(text, "http://") || strings.HasPrefix(text, "https://")
 }
 
 // removeKeys removes the keys in one commit, and returns those that were not there.

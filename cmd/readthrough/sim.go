@@ -26,6 +26,7 @@ type simFlags struct {
 	algorithms  []string
 	defaultSize byteSize
 	overhead    bool
+	serve       bool
 	plot        string
 	json        bool
 }
@@ -33,15 +34,16 @@ type simFlags struct {
 func newSimCommand() *cobra.Command {
 	var f simFlags
 	cmd := &cobra.Command{
-		Use:   "sim [FILE]",
+		Use:   "sim [FILE...]",
 		Short: "Find the capacity and algorithm that suit a log of requests",
 		Long: `Sim replays a log of requests from a cold start, and prints the hit ratio and
 the byte hit ratio of each algorithm at each capacity.
 
 ` + inputHelp,
 		Example: `  readthrough sim access.log.gz --plot curves.svg
+  readthrough sim --serve /var/log/nginx/access.log*
   readthrough sim requests.csv --key url --size bytes --capacity 512MB,2GiB,10%`,
-		Args: positional(0, 1),
+		Args: cobra.ArbitraryArgs,
 		RunE: f.run,
 	}
 	f.input.register(cmd)
@@ -49,7 +51,8 @@ the byte hit ratio of each algorithm at each capacity.
 	flags.StringArrayVarP(&f.capacities, "capacity", "c", nil, "`sizes` to try, or shares of all the keys' bytes: 512MB,2GiB,10% (default: nine powers of two)")
 	flags.StringSliceVarP(&f.algorithms, "algorithm", "a", nil, "`names` to try (default: "+strings.Join(algorithmNames(), ",")+")")
 	flags.Var(&f.defaultSize, "default-size", "the size of a key that FILE gives none (default: the median of the others, or 1KiB)")
-	flags.BoolVar(&f.overhead, "overhead", false, "count as a real cache does: charge for keys and headers, and leave out large values")
+	flags.BoolVar(&f.overhead, "overhead", false, "count as the library's Cache does: charge for keys and headers, and leave out large values")
+	flags.BoolVar(&f.serve, "serve", false, "count as serve does: charge for keys and HTTP headers, and keep large bodies in chunks")
 	flags.StringVar(&f.plot, "plot", "", "draw the curves in `FILE.svg`")
 	flags.BoolVar(&f.json, "json", false, "print JSON")
 	completeWith(cmd, "algorithm", algorithmNames())
@@ -69,11 +72,11 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	defer recorder.Close()
-	summary, err := f.input.read(cmd, args, func(r keyfile.Request) error { return recorder.Add(r.Key, r.Size) })
+	summary, err := f.input.read(cmd, args, func(_ string, r keyfile.Request) error { return recorder.Add(r.Key, r.Size) })
 	if err != nil {
 		return err
 	}
-	trace, err := recorder.Finish(sim.Model{DefaultSize: int64(f.defaultSize), Overhead: f.overhead})
+	trace, err := recorder.Finish(f.model(), int64(f.defaultSize))
 	if err != nil {
 		return err
 	}
@@ -85,13 +88,21 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	}
 
 	report := newSimReport(trace, summary)
-	if report.Results, err = replayAll(trace, resolveCapacities(capacities, trace), algorithms); err != nil {
+	// With a size of 1 for every key, capacities count entries, and no overhead could fit in them.
+	countsEntries := trace.DefaultSize == 1 && trace.UnsizedKeys == trace.Keys
+	compare := f.model() == sim.Values && !countsEntries
+	report.Results, err = replayAll(trace, resolveCapacities(capacities, trace), algorithms, compare)
+	if err != nil {
 		return err
 	}
+	report.dropIdleOverhead()
 	if f.json {
 		err = printJSON(cmd.OutOrStdout(), report)
 	} else {
 		err = report.printTable(cmd.OutOrStdout())
+	}
+	if err == nil {
+		err = report.explainOverhead(cmd.ErrOrStderr(), trace)
 	}
 	if err != nil || f.plot == "" {
 		return err
@@ -99,21 +110,44 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	return report.writePlot(f.plot)
 }
 
+func (f *simFlags) model() sim.Model {
+	switch {
+	case f.serve:
+		return sim.Serve
+	case f.overhead:
+		return sim.Cache
+	}
+	return sim.Values
+}
+
 // replayAll tries every algorithm at every capacity, one on each core at a time.
-func replayAll(trace *sim.Trace, capacities []int64, algorithms []algorithm) ([]simResult, error) {
+// If compare is set, it tries each a second time as --overhead would.
+func replayAll(trace *sim.Trace, capacities []int64, algorithms []algorithm, compare bool) ([]simResult, error) {
 	results := make([]simResult, len(capacities)*len(algorithms))
-	bar := newProgress("simulating", trace.Requests*int64(len(results)))
+	replays := int64(len(results))
+	if compare {
+		replays *= 2
+	}
+	bar := newProgress("simulating", trace.Requests*replays)
 	defer bar.clear()
 
 	var group errgroup.Group
 	group.SetLimit(runtime.GOMAXPROCS(0))
 	for i := range results {
 		capacity, a := capacities[i/len(algorithms)], algorithms[i%len(algorithms)]
-		group.Go(func() error {
-			r, err := trace.Replay(a.make(capacity), bar.add)
-			results[i] = simResult{capacity, a.name, r.Hits, r.HitRatio, r.ByteHitRatio}
-			return err
-		})
+		replay := func(model sim.Model, into *sim.Result) {
+			group.Go(func() (err error) {
+				*into, err = trace.Replay(model, a.make(capacity), bar.add)
+				return err
+			})
+		}
+		result := &results[i]
+		result.Capacity, result.Algorithm = capacity, a.name
+		replay(trace.Model, &result.Result)
+		if compare {
+			result.WithOverhead = new(sim.Result)
+			replay(sim.Cache, result.WithOverhead)
+		}
 	}
 	return results, group.Wait()
 }

@@ -13,6 +13,8 @@ import (
 	"gonum.org/v1/plot/vg"
 	"gonum.org/v1/plot/vg/draw"
 	"gonum.org/v1/plot/vg/vgsvg"
+
+	"github.com/readthrough/readthrough/internal/sim"
 )
 
 // The picture's measures, in points.
@@ -25,11 +27,11 @@ const (
 
 // writePlot draws the hit ratios beside the byte hit ratios, and saves them as SVG.
 func (r *simReport) writePlot(path string) error {
-	hits, err := r.panel("Hit ratio", func(result simResult) float64 { return result.HitRatio })
+	hits, err := r.panel("Hit ratio", func(result sim.Result) float64 { return result.HitRatio })
 	if err != nil {
 		return err
 	}
-	byteHits, err := r.panel("Byte hit ratio", func(result simResult) float64 { return result.ByteHitRatio })
+	byteHits, err := r.panel("Byte hit ratio", func(result sim.Result) float64 { return result.ByteHitRatio })
 	if err != nil {
 		return err
 	}
@@ -56,7 +58,7 @@ func (r *simReport) writePlot(path string) error {
 }
 
 // panel draws one curve for each algorithm, over the logarithm of the capacity.
-func (r *simReport) panel(title string, ratio func(simResult) float64) (*plot.Plot, error) {
+func (r *simReport) panel(title string, ratio func(sim.Result) float64) (*plot.Plot, error) {
 	p := plot.New()
 	p.Title.Text, p.X.Label.Text = title, "capacity"
 	p.Title.TextStyle.Font, p.X.Label.TextStyle.Font, p.Legend.TextStyle.Font = sans(12), sans(10), sans(10)
@@ -71,11 +73,13 @@ func (r *simReport) panel(title string, ratio func(simResult) float64) (*plot.Pl
 	shapes := []draw.GlyphDrawer{draw.BoxGlyph{}, draw.CircleGlyph{}, draw.PyramidGlyph{}}
 	rows := r.rows()
 	for i, first := range rows[0] {
-		var curve plotter.XYs
-		for _, row := range rows {
-			curve = append(curve, plotter.XY{X: math.Log2(float64(row[i].Capacity)), Y: 100 * ratio(row[i])})
+		curve := func(pick func(simResult) sim.Result) (points plotter.XYs) {
+			for _, row := range rows {
+				points = append(points, plotter.XY{X: math.Log2(float64(row[i].Capacity)), Y: 100 * ratio(pick(row[i]))})
+			}
+			return points
 		}
-		line, points, err := plotter.NewLinePoints(curve)
+		line, points, err := plotter.NewLinePoints(curve(ownResult))
 		if err != nil {
 			return nil, err
 		}
@@ -83,12 +87,18 @@ func (r *simReport) panel(title string, ratio func(simResult) float64) (*plot.Pl
 		points.Color, points.Shape, points.Radius = line.Color, shapes[i%len(shapes)], 3
 		p.Add(line, points)
 		p.Legend.Add(first.Algorithm, line, points)
+		if first.WithOverhead != nil {
+			p.Add(dashedLine(curve(overheadResult), line.Color))
+		}
+	}
+	if rows[0][0].WithOverhead != nil {
+		p.Legend.Add("--overhead", dashedLine(nil, color.Black))
 	}
 
 	// The legend takes the top left corner if the curves start low, and else the bottom right.
 	startsLow := true
 	for _, result := range rows[0] {
-		startsLow = startsLow && ratio(result) < 0.5
+		startsLow = startsLow && ratio(result.Result) < 0.5
 	}
 	p.Legend.Top, p.Legend.Left = startsLow, true
 	if !startsLow {
@@ -99,6 +109,10 @@ func (r *simReport) panel(title string, ratio func(simResult) float64) (*plot.Pl
 	p.Y.Min, p.Y.Max = 0, 100
 	p.X.Tick.Marker, p.Y.Tick.Marker = plot.TickerFunc(capacityTicks), plot.TickerFunc(percentTicks)
 	return p, nil
+}
+
+func dashedLine(points plotter.XYs, c color.Color) *plotter.Line {
+	return &plotter.Line{XYs: points, LineStyle: draw.LineStyle{Color: c, Width: 1, Dashes: []vg.Length{3, 2}}}
 }
 
 // capacityTicks marks each power of two, and labels as many as fit.

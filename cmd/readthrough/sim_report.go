@@ -24,11 +24,10 @@ type simReport struct {
 }
 
 type simResult struct {
-	Capacity     int64   `json:"capacity"`
-	Algorithm    string  `json:"algorithm"`
-	Hits         int64   `json:"hits"`
-	HitRatio     float64 `json:"hit_ratio"`
-	ByteHitRatio float64 `json:"byte_hit_ratio"`
+	Capacity  int64  `json:"capacity"`
+	Algorithm string `json:"algorithm"`
+	sim.Result
+	WithOverhead *sim.Result `json:"with_overhead,omitempty"` // in all results or in none
 }
 
 func newSimReport(trace *sim.Trace, summary keyfile.Summary) *simReport {
@@ -56,10 +55,18 @@ func (r *simReport) headline() string {
 }
 
 func (r *simReport) printTable(w io.Writer) error {
-	var out bytes.Buffer
-	fmt.Fprintf(&out, "%s.\nEach key misses once, so at most %.2f%% of requests can hit.\n\n", r.headline(), 100*r.BestHitRatio)
+	_, err := fmt.Fprintf(w, "%s.\nEach key misses once, so at most %.2f%% of requests can hit.\n\n", r.headline(), 100*r.BestHitRatio)
+	if err != nil {
+		return err
+	}
+	return r.printRows(w, r.rows(), ownResult)
+}
 
-	rows := r.rows()
+func ownResult(r simResult) sim.Result { return r.Result }
+
+// printRows prints a table of what pick takes from each result.
+func (r *simReport) printRows(w io.Writer, rows [][]simResult, pick func(simResult) sim.Result) error {
+	var out bytes.Buffer
 	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', tabwriter.AlignRight)
 	fmt.Fprint(table, "\t\t")
 	for _, result := range rows[0] {
@@ -72,7 +79,7 @@ func (r *simReport) printTable(w io.Writer) error {
 	for _, row := range rows {
 		fmt.Fprintf(table, "\n%s\t%s\t", formatBytes(row[0].Capacity), formatShare(row[0].Capacity, r.Bytes))
 		for _, result := range row {
-			fmt.Fprintf(table, "  %.2f%%\t%.2f%%\t", 100*result.HitRatio, 100*result.ByteHitRatio)
+			fmt.Fprintf(table, "  %.2f%%\t%.2f%%\t", 100*pick(result).HitRatio, 100*pick(result).ByteHitRatio)
 		}
 	}
 	fmt.Fprintln(table)

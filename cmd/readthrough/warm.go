@@ -42,6 +42,7 @@ type warmFlags struct {
 // A warmJob is one distinct key of the list, and what became of it.
 type warmJob struct {
 	target string // a path and query
+	file   string // if there are several
 	line   int64
 	bytes  int64
 	err    error
@@ -59,6 +60,7 @@ type warmReport struct {
 }
 
 type warmFailure struct {
+	File  string `json:"file,omitempty"` // if there are several
 	Line  int64  `json:"line"`
 	Key   string `json:"key"` // escaped
 	Error string `json:"error"`
@@ -67,14 +69,14 @@ type warmFailure struct {
 func newWarmCommand() *cobra.Command {
 	var f warmFlags
 	cmd := &cobra.Command{
-		Use:   "warm --origin ORIGIN --dir DIR [FILE]",
+		Use:   "warm --origin ORIGIN --dir DIR [FILE...]",
 		Short: "Load a list of keys into a cache, ahead of serve",
 		Long: `Warm loads the paths or URLs in FILE from the origin, so that they are hits for
 serve. It goes on past failures, lists them at the end, and then fails.
 
 ` + inputHelp,
 		Example: "  readthrough warm --origin https://assets.example.com --dir /var/cache/assets access.log.gz",
-		Args:    positional(0, 1),
+		Args:    cobra.ArbitraryArgs,
 		RunE:    f.run,
 	}
 	f.cache.register(cmd)
@@ -132,10 +134,11 @@ func (f *warmFlags) run(cmd *cobra.Command, args []string) error {
 // readJobs reads the whole list first, so that a bad file changes nothing and the progress bar has a total.
 func (f *warmFlags) readJobs(cmd *cobra.Command, args []string) (jobs []warmJob, summary keyfile.Summary, err error) {
 	seen := map[string]bool{}
-	summary, err = f.input.read(cmd, args, func(r keyfile.Request) error {
+	f.input.SizesOptional = true
+	summary, err = f.input.read(cmd, args, func(file string, r keyfile.Request) error {
 		if target := targetOf(string(r.Key)); !seen[target] {
 			seen[target] = true
-			jobs = append(jobs, warmJob{target: target, line: r.Line, err: errNotTried})
+			jobs = append(jobs, warmJob{target: target, file: file, line: r.Line, err: errNotTried})
 		}
 		return nil
 	})
@@ -201,7 +204,7 @@ func newWarmReport(jobs []warmJob) warmReport {
 			report.NotTried++
 		default:
 			cause := strings.TrimPrefix(job.err.Error(), "readthrough: ")
-			report.Failures = append(report.Failures, warmFailure{job.line, escapeKey([]byte(job.target)), cause})
+			report.Failures = append(report.Failures, warmFailure{job.file, job.line, escapeKey([]byte(job.target)), cause})
 		}
 	}
 	return report
@@ -210,6 +213,9 @@ func newWarmReport(jobs []warmJob) warmReport {
 func (r warmReport) print(w io.Writer) error {
 	var out strings.Builder
 	for _, failure := range r.Failures[:min(len(r.Failures), failuresShown)] {
+		if failure.File != "" {
+			fmt.Fprintf(&out, "%s: ", failure.File)
+		}
 		fmt.Fprintf(&out, "line %d: %s: %s\n", failure.Line, failure.Key, escapeText(failure.Error))
 	}
 	if more := len(r.Failures) - failuresShown; more > 0 {

@@ -1,12 +1,8 @@
 package keyfile
 
 import (
-	"bufio"
 	"bytes"
-	"compress/gzip"
-	"errors"
 	"fmt"
-	"io"
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/htmlindex"
@@ -14,69 +10,24 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-// sniffBytes is how much of a file's start is looked at to tell its packing and encoding.
-const sniffBytes = 512
-
-// decode undoes gzip and the text's encoding. Text that nothing marks or names is left as the bytes that it is.
-func decode(r io.Reader, encodingName string) (io.Reader, error) {
-	var named encoding.Encoding
+// decode turns text into UTF-8. Text that nothing marks or names is left as the bytes that it is.
+func decode(data stream, encodingName string) (stream, error) {
+	chosen := wideEncoding(data.head)
 	if encodingName != "" {
-		var err error
-		if named, err = htmlindex.Get(encodingName); err != nil {
-			return nil, fmt.Errorf("unknown encoding %q: want a name such as windows-1252, shift_jis or utf-16le", encodingName)
-		}
-	}
-
-	r, head, err := sniff(r)
-	if err != nil {
-		return nil, err
-	}
-	if bytes.HasPrefix(head, []byte("\x1f\x8b")) {
-		if r, err = gzip.NewReader(r); err == nil {
-			r, head, err = sniff(r)
-		}
+		named, err := htmlindex.Get(encodingName)
 		if err != nil {
-			return nil, readError(err)
+			return stream{}, fmt.Errorf("unknown encoding %q: want a name such as windows-1252, shift_jis or utf-16le", encodingName)
+		}
+		if chosen == nil && !bytes.HasPrefix(data.head, []byte(byteOrderMark)) {
+			chosen = named
 		}
 	}
-	if kind := packing(head); kind != "" {
-		return nil, fmt.Errorf("this is %s: only text is read, plain or in one layer of gzip", kind)
+	if chosen == nil {
+		return data, nil
 	}
-
-	if marked := wideEncoding(head); marked != nil {
-		return marked.NewDecoder().Reader(r), nil
-	}
-	if named != nil && !bytes.HasPrefix(head, []byte(byteOrderMark)) {
-		return named.NewDecoder().Reader(r), nil
-	}
-	return r, nil
-}
-
-// sniff returns the start of r, and a reader of all of r.
-func sniff(r io.Reader) (io.Reader, []byte, error) {
-	buffered := bufio.NewReaderSize(r, 64<<10)
-	head, err := buffered.Peek(sniffBytes)
-	if errors.Is(err, io.EOF) {
-		return bytes.NewReader(head), head, nil // A terminal would give its end only once.
-	}
-	return buffered, head, err
-}
-
-// packing names the kind of file that starts with head, if it is one that people mistake for text.
-func packing(head []byte) string {
-	for magic, kind := range map[string]string{
-		"\x1f\x8b":         "gzip inside gzip",
-		"\x28\xb5\x2f\xfd": "a zstd file",
-		"\xfd7zXZ":         "an xz file",
-		"BZh91AY&SY":       "a bzip2 file",
-		"PK\x03\x04":       "a zip archive or a workbook",
-		"\xd0\xcf\x11\xe0": "a workbook",
-	} {
-		if bytes.HasPrefix(head, []byte(magic)) {
-			return kind
-		}
-	}
-	return ""
+	text, err := sniff(chosen.NewDecoder().Reader(data))
+	text.decoded = true
+	return text, err
 }
 
 // wideEncoding recognizes UTF-32 by its byte-order mark, and UTF-16 by that or by the zero halves of ASCII.
@@ -98,11 +49,4 @@ func wideEncoding(head []byte) encoding.Encoding {
 		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
 	}
 	return nil
-}
-
-func readError(err error) error {
-	if errors.Is(err, io.ErrUnexpectedEOF) {
-		return fmt.Errorf("the gzip data is cut short: %w", err)
-	}
-	return err
 }

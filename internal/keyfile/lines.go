@@ -6,46 +6,34 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 )
 
 const byteOrderMark = "\ufeff"
 
 // A line is one line of text, without its end.
 type line struct {
-	number int64
-	text   []byte
+	number  int64
+	text    []byte
+	damaged bool // text is what is left of the record that held the line
 }
 
-// A lineReader gives the lines that are not blank. They may end in LF, CRLF or CR.
+// A lineReader gives the lines that are not blank, and can look ahead.
 type lineReader struct {
-	scanner *bufio.Scanner
-	number  int64  // of the last line scanned
-	ahead   []line // scanned for a sample, and not yet given
+	scan  func() (line, error) // returns a line that is valid until its next call, or io.EOF
+	ahead []line               // scanned for a sample, and not yet given
 }
 
 func newLineReader(r io.Reader) *lineReader {
-	scanner := bufio.NewScanner(r)
+	scanner := &lineScanner{Scanner: bufio.NewScanner(r)}
 	scanner.Buffer(make([]byte, 64<<10), MaxLineBytes+len("\r\n"))
 	scanner.Split(splitLines)
-	return &lineReader{scanner: scanner}
-}
-
-func splitLines(data []byte, atEOF bool) (advance int, token []byte, err error) {
-	end := bytes.IndexAny(data, "\r\n")
-	switch {
-	case end < 0 && atEOF && len(data) > 0:
-		return len(data), data, nil
-	case end < 0, data[end] == '\r' && end+1 == len(data) && !atEOF:
-		return 0, nil, nil
-	case bytes.HasPrefix(data[end:], []byte("\r\n")):
-		return end + 2, data[:end], nil
-	}
-	return end + 1, data[:end], nil
+	return &lineReader{scan: scanner.next}
 }
 
 // sample returns the first lines without using them up.
 func (r *lineReader) sample() ([]line, error) {
-	const sampleLines = 200
+	const sampleLines = 1000 // A server may write hundreds of messages before its first request.
 	for size := 0; len(r.ahead) < sampleLines && size < MaxLineBytes; {
 		l, err := r.scan()
 		if errors.Is(err, io.EOF) {
@@ -54,7 +42,8 @@ func (r *lineReader) sample() ([]line, error) {
 		if err != nil {
 			return nil, err
 		}
-		r.ahead = append(r.ahead, line{l.number, bytes.Clone(l.text)})
+		l.text = bytes.Clone(l.text)
+		r.ahead = append(r.ahead, l)
 		size += len(l.text)
 	}
 	return r.ahead, nil
@@ -70,22 +59,61 @@ func (r *lineReader) next() (line, error) {
 	return l, nil
 }
 
-func (r *lineReader) scan() (line, error) {
-	for r.scanner.Scan() {
-		r.number++
+// A lineScanner cuts text into lines, which may end in LF, CRLF or CR.
+type lineScanner struct {
+	*bufio.Scanner
+	number int64 // of the last line scanned
+}
+
+func (s *lineScanner) next() (line, error) {
+	for s.Scan() {
+		s.number++
 		// Files that were joined have marks in the middle, and DOS ends a file with Ctrl-Z.
-		text := bytes.TrimPrefix(r.scanner.Bytes(), []byte(byteOrderMark))
+		text := bytes.TrimPrefix(s.Bytes(), []byte(byteOrderMark))
 		text = bytes.TrimSuffix(text, []byte("\x1a"))
 		if len(bytes.TrimSpace(text)) > 0 {
-			return line{r.number, text}, nil
+			return line{number: s.number, text: text}, nil
 		}
 	}
-	switch err := r.scanner.Err(); {
+	err := s.Err()
+	switch {
 	case err == nil:
 		return line{}, io.EOF
 	case errors.Is(err, bufio.ErrTooLong):
-		return line{}, fmt.Errorf("line %d is longer than the limit of %d bytes", r.number+1, MaxLineBytes)
-	default:
-		return line{}, fmt.Errorf("after line %d: %w", r.number, readError(err))
+		return line{}, lineTooLong(s.number + 1)
 	}
+	return line{}, fmt.Errorf("after line %d: %w", s.number, err)
+}
+
+func lineTooLong(number int64) error {
+	return fmt.Errorf("line %d is longer than the limit of %d bytes", number, MaxLineBytes)
+}
+
+func splitLines(data []byte, atEOF bool) (advance int, token []byte, err error) {
+	end := bytes.IndexAny(data, "\r\n")
+	switch {
+	case end < 0 && atEOF && len(data) > 0:
+		return len(data), data, nil
+	case end < 0, data[end] == '\r' && end+1 == len(data) && !atEOF:
+		return 0, nil, nil
+	case bytes.HasPrefix(data[end:], []byte("\r\n")):
+		return end + 2, data[:end], nil
+	}
+	return end + 1, data[:end], nil
+}
+
+func count(lines []line, is func(text []byte) bool) (n int) {
+	for _, l := range lines {
+		if is(l.text) {
+			n++
+		}
+	}
+	return n
+}
+
+func most(lines []line, is func(text []byte) bool) bool { return 2*count(lines, is) > len(lines) }
+
+// first returns the first of the lines for which is holds. There must be one.
+func first(lines []line, is func(text []byte) bool) line {
+	return lines[slices.IndexFunc(lines, func(l line) bool { return is(l.text) })]
 }

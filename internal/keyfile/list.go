@@ -10,12 +10,18 @@ import (
 type list struct {
 	// sized says that most lines end in a size. A last word that is none is then a mistake, and not part of the key.
 	sized bool
+
+	// guessed says that the user did not name the format. A line that looks like something else is then no key.
+	guessed bool
 }
 
 func (l list) parse(text []byte) (key []byte, size int64, err error) {
 	text = bytes.TrimSpace(text)
 	if isComment(text) {
 		return nil, 0, isTitle
+	}
+	if l.guessed && otherKind(text) != "" {
+		return nil, 0, otherFormat
 	}
 	if key, rest, ok := cutQuoted(text); ok {
 		size, err = parseSize(rest)
@@ -28,6 +34,33 @@ func (l list) parse(text []byte) (key []byte, size int64, err error) {
 	size, err = parseSize(last)
 	return key, size, err
 }
+
+// What people mistake for a list of keys.
+const (
+	binaryKind = "binary data"
+	markupKind = "XML or HTML"
+	jsonKind   = "JSON"
+	webLogKind = "a web log"
+)
+
+// otherKind names what a line looks like, if that is not a key.
+func otherKind(text []byte) string {
+	text = bytes.TrimSpace(text)
+	switch {
+	case bytes.ContainsFunc(text, isControl):
+		return binaryKind
+	case isMarkup(text):
+		return markupKind
+	case bytes.HasPrefix(text, []byte(`{"`)), bytes.HasPrefix(text, []byte(`["`)), bytes.HasPrefix(text, []byte(`[{`)),
+		bytes.Contains(text, []byte(`": `)), len(bytes.Trim(text, "[]{},")) == 0:
+		return jsonKind
+	case bytes.Contains(text, []byte(" HTTP/")):
+		return webLogKind
+	}
+	return ""
+}
+
+func isControl(r rune) bool { return r < ' ' && r != '\t' }
 
 func cutQuoted(text []byte) (key, rest []byte, ok bool) {
 	if !bytes.HasPrefix(text, []byte(`"`)) {

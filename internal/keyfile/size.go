@@ -26,9 +26,12 @@ func parseSize(cell []byte) (int64, error) {
 	if isDigits(cell) {
 		return checkSize(strconv.ParseUint(string(cell), 10, 64))
 	}
+	if isBlank(cell) {
+		return NoSize, nil
+	}
 	text := strings.ToLower(width.Fold.String(string(cell)))
 	switch text {
-	case "", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", `\n`:
+	case "-", "-1", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", `\n`:
 		return NoSize, nil
 	}
 	if match := groupedNumber.FindStringSubmatch(text); match != nil {
@@ -42,6 +45,14 @@ func parseSize(cell []byte) (int64, error) {
 		return int64(f), nil
 	}
 	return 0, badSize
+}
+
+// parseLoggedSize reads a size that a program wrote. A number such as 1.250 is more likely a time, so it is refused.
+func parseLoggedSize(word []byte) (int64, error) {
+	if !isDigits(word) && !isBlank(word) {
+		return 0, badSize
+	}
+	return parseSize(word)
 }
 
 func checkSize(n uint64, err error) (int64, error) {

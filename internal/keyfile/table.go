@@ -8,9 +8,11 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
+	"unicode"
 )
 
-// A splitter cuts rows into cells, at a separator. ' ' stands for any run of spaces, and knows no quotes.
+// A splitter cuts rows into cells, at a separator. ' ' stands for any run of spaces.
 type splitter struct {
 	separator rune
 	cells     [][]byte
@@ -25,7 +27,7 @@ func newSplitter(separator rune) *splitter {
 func (s *splitter) split(row []byte) [][]byte {
 	switch {
 	case s.separator == ' ':
-		s.cells = slices.AppendSeq(s.cells[:0], bytes.FieldsSeq(row))
+		s.splitAtSpaces(row)
 	case bytes.IndexByte(row, '"') < 0 || s.unquote(row) != nil:
 		s.cells = slices.AppendSeq(s.cells[:0], bytes.SplitSeq(row, []byte{byte(s.separator)}))
 		for i, cell := range s.cells {
@@ -37,6 +39,19 @@ func (s *splitter) split(row []byte) [][]byte {
 		}
 	}
 	return s.cells
+}
+
+// splitAtSpaces numbers the cells as awk does. A cell in which a quoted field starts holds all of that field.
+func (s *splitter) splitAtSpaces(row []byte) {
+	s.cells = s.cells[:0]
+	for row = bytes.TrimSpace(row); len(row) > 0; {
+		cell, rest := cutWord(row)
+		if end := closingQuote(row); end > 0 {
+			cell = row[1:end]
+		}
+		s.cells = append(s.cells, cell)
+		row = rest
+	}
 }
 
 // unquote reads row as strict CSV.
@@ -63,9 +78,32 @@ func hasOddQuotes(text []byte) bool { return bytes.Count(text, []byte(`"`))%2 ==
 // A table is a file of rows, one column of which holds the keys.
 type table struct {
 	*splitter
-	lines     *lineReader
-	header    []string // nil if there is none
-	key, size int      // columns, from 0; size is -1 if there is none
+	columns
+	lines  *lineReader
+	header []string // nil if there is none
+	rows   int64    // read so far
+	unit   string   // of the sizes, if a row of units gives another than bytes
+}
+
+func newTable(s *splitter, lines *lineReader) *table {
+	return &table{splitter: s, columns: noColumns(), lines: lines}
+}
+
+// fields returns what rows hold in each column.
+func (t *table) fields(rows []line) []field {
+	fields := make([]field, max(len(t.header), t.key+1, t.size+1))
+	for i, name := range t.header {
+		fields[i].name = name
+	}
+	for _, row := range rows {
+		for i, cell := range t.split(row.text) {
+			if i == len(fields) {
+				fields = append(fields, field{})
+			}
+			fields[i].add(cell)
+		}
+	}
+	return fields
 }
 
 func (t *table) parse(row []byte) (key []byte, size int64, err error) {
@@ -78,6 +116,8 @@ func (t *table) parse(row []byte) (key []byte, size int64, err error) {
 	for len(cells) > 0 && len(cells[len(cells)-1]) == 0 {
 		cells = cells[:len(cells)-1]
 	}
+	cell := cellsOf(cells)
+	t.rows++
 	switch {
 	case len(cells) == 0:
 		return nil, 0, isEmptyRow
@@ -87,15 +127,30 @@ func (t *table) parse(row []byte) (key []byte, size int64, err error) {
 		return nil, 0, extraCells
 	case isTotals(cells):
 		return nil, 0, isTotal
-	case t.key >= len(cells):
-		return nil, 0, noKey
 	case t.header != nil && slices.EqualFunc(cells, t.header, func(cell []byte, name string) bool { return string(cell) == name }):
 		return nil, 0, isHeader
-	case t.size < 0 || t.size >= len(cells):
-		return cells[t.key], NoSize, nil
+	case t.header != nil && t.rows == 1 && t.readUnits(cells):
+		return nil, 0, isUnits
 	}
-	size, err = parseSize(cells[t.size])
-	return cells[t.key], size, err
+	if t.unit != "" && !isBlank(cell(t.size)) {
+		cells[t.size] = []byte(string(cells[t.size]) + t.unit)
+	}
+	return t.request(cell)
+}
+
+// readUnits recognizes a row of units under the header, and notes the unit of the sizes.
+func (t *table) readUnits(cells [][]byte) bool {
+	cell := cellsOf(cells)
+	unit := strings.TrimPrefix(simplify(string(cell(t.size))), "in")
+	switch {
+	case isAmong(unit, "kb mb gb kib mib gib"):
+		t.unit = unit
+		return true
+	case isAmong(unit, "b byte bytes octets"):
+		return true
+	}
+	hasDigit := func(cell []byte) bool { return bytes.ContainsFunc(cell, unicode.IsDigit) }
+	return len(cells) > 1 && isBlank(cell(t.key)) && !slices.ContainsFunc(cells, hasDigit)
 }
 
 // isTotals recognizes the row that a spreadsheet adds under a table.
@@ -126,19 +181,10 @@ func (t *table) complete(row []byte) ([]byte, error) {
 	return row, nil
 }
 
-func (t *table) String() string {
+func (t *table) describe(fields []field) string {
+	if len(t.header) == 1 {
+		return fmt.Sprintf("a list under the header %q", t.header[0])
+	}
 	kind := map[rune]string{',': "CSV", '\t': "TSV", ';': "CSV with semicolons", '|': "a table with bars", ' ': "a table with spaces"}
-	column := func(i int) string {
-		if i < len(t.header) {
-			return fmt.Sprintf("column %q", t.header[i])
-		}
-		return fmt.Sprintf("column %d", i+1)
-	}
-	switch {
-	case len(t.header) == 1:
-		return "a list under the header " + fmt.Sprintf("%q", t.header[0])
-	case t.size < 0:
-		return fmt.Sprintf("%s, keys in %s and no size column", kind[t.separator], column(t.key))
-	}
-	return fmt.Sprintf("%s, keys in %s and sizes in %s", kind[t.separator], column(t.key), column(t.size))
+	return kind[t.separator] + ", " + t.columns.describe(fields, "column")
 }

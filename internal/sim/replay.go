@@ -3,6 +3,7 @@ package sim
 import (
 	"bufio"
 	"encoding/binary"
+	"fmt"
 	"io"
 	"math"
 	"math/bits"
@@ -11,65 +12,85 @@ import (
 	"github.com/readthrough/readthrough"
 )
 
-// What a Cache with the default options does, for Model.Overhead.
-const (
-	recordBytes   = 32
-	maxValueBytes = 64 << 20
-	maxValueShare = 4
-)
-
 // progressStep is how many requests pass between two reports of progress.
 const progressStep = 1 << 16
 
 // A Result is the outcome of one replay.
 type Result struct {
-	Hits         int64
-	HitRatio     float64 // of requests
-	ByteHitRatio float64 // of the values' bytes
+	Hits         int64   `json:"hits"`           // requests for which every byte was cached
+	HitRatio     float64 `json:"hit_ratio"`      // of requests
+	ByteHitRatio float64 `json:"byte_hit_ratio"` // of the values' bytes
 }
 
-// Replay runs the trace through algorithm, which is empty, and puts each key that misses.
+// Replay runs the trace through algorithm, which is empty, and puts each entry that misses.
 // It calls progress now and then with the number of requests done since the last call.
-func (t *Trace) Replay(algorithm readthrough.Algorithm, progress func(requests int64)) (Result, error) {
-	largest := algorithm.Cap()
-	if t.Overhead {
-		largest = min(largest/maxValueShare, maxValueBytes)
-	}
-	var (
-		result             Result
-		hitBytes, allBytes float64 // an int64 could overflow
-		name               []byte
-	)
+func (t *Trace) Replay(model Model, algorithm readthrough.Algorithm, progress func(requests int64)) (Result, error) {
+	r := replay{model: model, algorithm: algorithm, largest: model.LargestValue(algorithm.Cap()), loads: map[uint64]int64{}}
+	var hits int64
 	in := bufio.NewReaderSize(io.NewSectionReader(t.file, 0, math.MaxInt64), 64<<10)
 	for done := int64(1); done <= t.Requests; done++ {
 		number, err := binary.ReadUvarint(in)
 		if err != nil {
 			return Result{}, spoolError(err)
 		}
-		k := t.keys[number]
-		name = strconv.AppendUint(name[:0], number, 10)
-		allBytes += float64(k.size)
-		if algorithm.Get(name) >= 0 {
-			result.Hits++
-			hitBytes += float64(k.size)
-		} else if k.size <= largest {
-			algorithm.PutAndEvict(name, t.charge(k))
+		if r.request(number, t.keys[number]) {
+			hits++
 		}
 		if done%progressStep == 0 {
 			progress(progressStep)
 		}
 	}
 	progress(t.Requests % progressStep)
-	result.HitRatio = float64(result.Hits) / float64(t.Requests)
-	result.ByteHitRatio = hitBytes / max(allBytes, 1)
-	return result, nil
+	return Result{Hits: hits, HitRatio: float64(hits) / float64(t.Requests), ByteHitRatio: r.hitBytes / max(r.allBytes, 1)}, nil
 }
 
-func (t *Trace) charge(k key) int64 {
-	if t.Overhead {
-		return k.size + int64(k.length) + recordBytes
+// A replay is one cache's state.
+type replay struct {
+	model     Model
+	algorithm readthrough.Algorithm
+	largest   int64
+
+	// loads counts, by key number, how often a chunked value's head has missed. It is part of the chunks' names,
+	// since chunks are reached through their head and are of no use once that is gone.
+	loads map[uint64]int64
+
+	hitBytes, allBytes float64 // an int64 could overflow
+	name               []byte
+}
+
+// request reads all of a key's value, and reports whether all of it was cached.
+func (r *replay) request(number uint64, k key) (hit bool) {
+	r.name = strconv.AppendUint(r.name[:0], number, 10)
+	hit = r.read(r.name, r.model.head(k))
+	chunks := r.model.chunks(k)
+	if chunks == 0 {
+		return hit
 	}
-	return k.size
+	if !hit {
+		r.loads[number]++
+	}
+	r.name = fmt.Appendf(r.name, " %d ", r.loads[number])
+	prefix := len(r.name)
+	for i := range chunks {
+		r.name = strconv.AppendInt(r.name[:prefix], i, 10)
+		if !r.read(r.name, chunk(k, i)) {
+			hit = false
+		}
+	}
+	return hit
+}
+
+// read looks for one entry, and puts it if it misses.
+func (r *replay) read(name []byte, e entry) (hit bool) {
+	r.allBytes += float64(e.bytes)
+	if r.algorithm.Get(name) >= 0 {
+		r.hitBytes += float64(e.bytes)
+		return true
+	}
+	if e.bytes <= r.largest {
+		r.algorithm.PutAndEvict(name, e.charge)
+	}
+	return false
 }
 
 // Sweep returns capacities worth trying: powers of two, rising from under 1% of Bytes to the first that holds it all.

@@ -40,7 +40,7 @@ func newRecorder(t *testing.T, requests ...request) *sim.Recorder {
 
 func record(t *testing.T, model sim.Model, requests ...request) *sim.Trace {
 	t.Helper()
-	trace, err := newRecorder(t, requests...).Finish(model)
+	trace, err := newRecorder(t, requests...).Finish(model, 0)
 	must(t, err)
 	return trace
 }
@@ -48,7 +48,7 @@ func record(t *testing.T, model sim.Model, requests ...request) *sim.Trace {
 func replay(t *testing.T, trace *sim.Trace, algorithm readthrough.Algorithm) sim.Result {
 	t.Helper()
 	var done int64
-	result, err := trace.Replay(algorithm, func(n int64) { done += n })
+	result, err := trace.Replay(trace.Model, algorithm, func(n int64) { done += n })
 	must(t, err)
 	if done != trace.Requests {
 		t.Errorf("progress came to %d of %d requests", done, trace.Requests)
@@ -57,7 +57,7 @@ func replay(t *testing.T, trace *sim.Trace, algorithm readthrough.Algorithm) sim
 }
 
 func TestReplayCountsHitsAndBytes(t *testing.T) {
-	trace := record(t, sim.Model{}, []request{{"a", 10}, {"b", 20}, {"a", 10}, {"huge", 100}, {"b", 20}, {"c", 15}, {"a", 10}, {"c", 15}}...)
+	trace := record(t, sim.Values, []request{{"a", 10}, {"b", 20}, {"a", 10}, {"huge", 100}, {"b", 20}, {"c", 15}, {"a", 10}, {"c", 15}}...)
 	// In 40 bytes the huge value is passed over, c pushes a out, and a pushes b out.
 	want := sim.Result{Hits: 3, HitRatio: 3.0 / 8, ByteHitRatio: 45.0 / 200}
 	if got := replay(t, trace, readthrough.NewBasicLRU(40, 0)); got != want {
@@ -71,7 +71,8 @@ func TestReplayCountsHitsAndBytes(t *testing.T) {
 func TestAKeyHasTheFirstSizeStatedOrElseTheDefault(t *testing.T) {
 	requests := []request{{"late", -1}, {"late", 5}, {"two", 30}, {"two", 99}, {"never", -1}, {"big", 700}, {"empty", 0}}
 	for defaultSize, want := range map[int64]int64{0: 735 + 30, 1000: 735 + 1000} {
-		trace := record(t, sim.Model{DefaultSize: defaultSize}, requests...)
+		trace, err := newRecorder(t, requests...).Finish(sim.Values, defaultSize)
+		must(t, err)
 		if trace.Bytes != want || trace.Keys != 5 || trace.UnsizedKeys != 1 || trace.ResizedKeys != 1 {
 			t.Errorf("default %d: %+v, want %d bytes", defaultSize, trace, want)
 		}
@@ -79,10 +80,10 @@ func TestAKeyHasTheFirstSizeStatedOrElseTheDefault(t *testing.T) {
 }
 
 func TestSizesThatLeaveNothingToFindAreRefused(t *testing.T) {
-	if _, err := newRecorder(t, request{"a", 0}).Finish(sim.Model{}); err == nil {
+	if _, err := newRecorder(t, request{"a", 0}).Finish(sim.Values, 0); err == nil {
 		t.Error("a trace of no bytes was accepted")
 	}
-	if _, err := newRecorder(t, request{"a", -1}, request{"b", -1}).Finish(sim.Model{DefaultSize: math.MaxInt64}); err == nil {
+	if _, err := newRecorder(t, request{"a", -1}, request{"b", -1}).Finish(sim.Values, math.MaxInt64); err == nil {
 		t.Error("a trace whose bytes overflow was accepted")
 	}
 }
@@ -96,7 +97,7 @@ func TestOverheadIsWhatARealCacheCharges(t *testing.T) {
 	must(t, cache.Set(t.Context(), []byte("key"), make([]byte, largest)))
 
 	for size, wantHits := range map[int64]int64{largest: 1, largest + 1: 0} {
-		trace := record(t, sim.Model{Overhead: true}, request{"key", size}, request{"key", size})
+		trace := record(t, sim.Cache, request{"key", size}, request{"key", size})
 		if want := cache.Stats().Size + size - largest; trace.Bytes != want {
 			t.Errorf("a value of %d takes %d, want %d", size, trace.Bytes, want)
 		}
@@ -136,7 +137,7 @@ func TestAPublicTraceGivesItsReferenceRatios(t *testing.T) {
 	recorder := newRecorder(t)
 	_, err = keyfile.Read(file, keyfile.Options{}, func(r keyfile.Request) error { return recorder.Add(r.Key, r.Size) })
 	must(t, err)
-	trace, err := recorder.Finish(sim.Model{})
+	trace, err := recorder.Finish(sim.Values, 0)
 	must(t, err)
 
 	capacity := trace.Bytes / 10

@@ -18,6 +18,9 @@ const (
 	// maxBytes bounds the sum of their sizes, so that no capacity up to twice that overflows.
 	maxBytes = 1 << 61
 
+	// maxChunkedBytes bounds it for the model in which each chunk takes memory.
+	maxChunkedBytes = 16 << 40
+
 	// fallbackSize stands in for the sizes of a log that has none.
 	fallbackSize = 1024
 )
@@ -81,19 +84,10 @@ func (r *Recorder) Add(name []byte, size int64) error {
 	return spoolError(err)
 }
 
-// A Model says what an entry costs.
-type Model struct {
-	// DefaultSize is the size of a key that was never given one. If it is 0, that is the median of the others.
-	DefaultSize int64
-
-	// Overhead charges entries, and leaves out large values, as a Cache does by default.
-	// Otherwise an entry costs its value's size, and any that fits the capacity is cached.
-	Overhead bool
-}
-
 // A Trace is a finished recording. It is safe for concurrent use.
 type Trace struct {
-	Model // with the DefaultSize in force
+	Model       Model // by which Bytes is counted
+	DefaultSize int64 // of a key that was never given one
 
 	Requests    int64
 	Keys        int64
@@ -105,20 +99,20 @@ type Trace struct {
 	keys []key
 }
 
-// Finish ends the recording.
-func (r *Recorder) Finish(model Model) (*Trace, error) {
+// Finish ends the recording. If defaultSize is 0, a key with no size gets the median of the others.
+func (r *Recorder) Finish(model Model, defaultSize int64) (*Trace, error) {
 	if err := r.out.Flush(); err != nil {
 		return nil, spoolError(err)
 	}
 	r.numbers = nil
-	if model.DefaultSize == 0 {
-		model.DefaultSize = medianSize(r.keys)
+	if defaultSize == 0 {
+		defaultSize = medianSize(r.keys)
 	}
-	t := &Trace{Model: model, Requests: r.requests, Keys: int64(len(r.keys)), file: r.file, keys: r.keys}
+	t := &Trace{Model: model, DefaultSize: defaultSize, Requests: r.requests, Keys: int64(len(r.keys)), file: r.file, keys: r.keys}
 	for i := range t.keys {
 		k := &t.keys[i]
 		if k.size < 0 {
-			k.size = model.DefaultSize
+			k.size = defaultSize
 			t.UnsizedKeys++
 		}
 		if k.resized {
@@ -127,7 +121,10 @@ func (r *Recorder) Finish(model Model) (*Trace, error) {
 		if k.size > maxBytes-t.Bytes {
 			return nil, errors.New("the sizes of the keys add up to more than 2 EiB")
 		}
-		t.Bytes += t.charge(*k)
+		t.Bytes += model.total(*k)
+	}
+	if model == Serve && t.Bytes > maxChunkedBytes {
+		return nil, errors.New("the keys take more than 16 TiB, which is too many chunks to replay: leave out --serve")
 	}
 	if t.Bytes == 0 {
 		return nil, errors.New("every size is 0, so there is no capacity to find")
