@@ -19,6 +19,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/nodelocal"
 )
 
 // ErrUnpublished means that a write took effect on this node, but may not have reached the others.
@@ -95,6 +96,10 @@ func Open(dir string, store readthrough.Store, opts *readthrough.Options, cfg Co
 	}
 	if err := c.restore(dir); err != nil {
 		return nil, errors.Join(err, c.local.Close())
+	}
+
+	if store, ok := store.(nodelocal.Store); ok {
+		store.UseLocal(c.local)
 	}
 
 	c.ctx, c.stop = context.WithCancel(context.Background())

@@ -57,6 +57,9 @@ const (
 // next asks Redis what to do.
 func (m *miss) next(ctx context.Context) move {
 	c := m.c
+	if c.isLocalKey(m.req.Key) {
+		return moveLoad
+	}
 	c.mu.Lock()
 	usable := c.connected() && len(c.backlog.changes) == 0
 	stamp, fence := c.applied, c.history.fence(m.req.Key)
@@ -183,7 +186,7 @@ func (m *miss) loaded(ctx context.Context, resp readthrough.Response, err error)
 	}
 	resp.Entry = c.resolve(resp.Entry, absent)
 	r := record{Entry: resp.Entry, stamp: m.stamp, at: m.clock.earliest(), absent: absent}
-	share := m.sharing && !resp.NoCache && !resp.Unshareable
+	share := m.sharing && !resp.NoCache && !resp.Unshareable && !c.isLocalAnswer(resp)
 	if share && resp.NotModified && !absent {
 		// The others may hold another version, or none, so they get the whole entry.
 		r.Value = nil
