@@ -164,6 +164,7 @@ func TestFieldsAreFoundByNameAndValue(t *testing.T) {
 		"W3C fields by name":         {samples["iis.log"], options{KeyColumn: "cs-uri-stem", SizeColumn: "cs-bytes"}, "/app.js=88 /film.mp4 /film.mp4=88 /app.js /film.mp4 /my%20notes=88"},
 		"JSON paths":                 {samples["caddy.jsonl"], options{KeyColumn: "request.uri", SizeColumn: ".size"}, webRequests},
 		"paths with dots and arrays": {`{"a.b":{"c*":"k"},"n":{"Len":["7"]}}`, options{KeyColumn: "a.b.c*", SizeColumn: "n.len.0"}, "k=7"},
+		"Caddy's console format":     {"2025/05/04 08:00:00\tINFO\thandled request\t" + `{"request": {"method": "GET", "uri": "/a"}, "size": 5, "status": 200}`, options{}, "/a=5"},
 		"the request's own size":     {`{"request":{"uri":"/a","size":88}}`, options{}, "/a"},
 		"an array, a line each":      {"[\n{\"url\":\"/a\"},\n{\"url\":\"/b\"}\n]\n", options{}, "/a /b"},
 		"Twitter with a header":      {"time,key,key_size,value_size,client,op,ttl\n0,a,1,5,1,get,0\n0,b,1,6,1,set,9\n", options{}, "a=5"},
@@ -265,6 +266,7 @@ func TestAFileThatIsNotUnderstoodIsNeverAList(t *testing.T) {
 		`there is no field "request.url"`:      {samples["caddy.jsonl"], options{KeyColumn: "request.url"}},
 		`there is no field "weight"`:           {samples["iis.log"], options{SizeColumn: "weight"}},
 		"line 2: no field is clearly the key":  {"#Version: 1.5\n#Fields: date action src-ip size\n2025-05-04 DROP 192.0.2.1 60\n", options{}},
+		"write one for each request":           {`{"log":{"entries":[{"request":{"url":"/a"}},{"request":{"url":"/b"}}]}}`, options{}},
 		"no #Fields line":                      {"a 1\n", options{Format: "w3c"}},
 		`but "id" holds no paths`:              {"id,method,where\n1,GET,/a\n", options{}},
 		"looks like a web log":                 {"08:00 \"GET /a HTTP/1.1\" ok\n", options{}},
@@ -297,9 +299,11 @@ func (e *endless) Read(b []byte) (int, error) {
 	if e.read > 8*keyfile.MaxLineBytes {
 		return 0, errors.New("the reading went on")
 	}
-	n := copy(b, e.text[e.read%len(e.text):])
-	e.read += n
-	return n, nil
+	for i := range b {
+		b[i] = e.text[e.read%len(e.text)]
+		e.read++
+	}
+	return len(b), nil
 }
 
 func TestEndlessInputIsRefusedAtItsLimit(t *testing.T) {
@@ -311,7 +315,7 @@ func TestEndlessInputIsRefusedAtItsLimit(t *testing.T) {
 		{"<urlset><url><loc>", "kkkkkkkk<!---->", "longer than the limit"},
 		{"<urlset>", "<a>", "nest deeper than the limit"},
 	} {
-		input := io.MultiReader(strings.NewReader(c.start), &endless{text: strings.Repeat(c.again, 100)})
+		input := io.MultiReader(strings.NewReader(c.start), &endless{text: c.again})
 		if _, _, err := read(input, options{}); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s%.20s...: %v; want %s", c.start, c.again, err, c.want)
 		}

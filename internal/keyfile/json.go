@@ -56,7 +56,7 @@ func openJSON(d detector) (layout, error) {
 		}
 	}
 	if len(j.fields) == 0 {
-		return layout{}, errors.New("no line is a JSON object with fields: write one on each line, as jq -c does")
+		return layout{}, errors.New("no line is a JSON object with fields of its own: write one for each request, as jq -c does")
 	}
 
 	j.size = j.find(d.opts.SizeColumn, sizeNames, mayBeResponseSize)
@@ -72,13 +72,16 @@ func openJSON(d detector) (layout, error) {
 	return l, nil
 }
 
-// addFields notes the strings and numbers in value, to which the names in levels lead. Of an array, the first counts.
+// addFields notes the strings and numbers in value, to which the names in levels lead. Of an array the first counts,
+// unless it is an object: a line with a list of requests, such as a HAR file, must not be read as one request.
 func (j *jsonLines) addFields(value gjson.Result, levels []string) {
 	name := strings.Join(levels, ".")
 	switch {
 	case len(levels) > maxDepth || len(name) > maxPathBytes:
 	case value.IsArray():
-		j.addFields(value.Get("0"), append(levels, "0"))
+		if first := value.Get("0"); !first.IsObject() {
+			j.addFields(first, append(levels, "0"))
+		}
 	case value.IsObject():
 		value.ForEach(func(key, member gjson.Result) bool {
 			j.addFields(member, append(levels, key.Str))

@@ -41,7 +41,8 @@ func parseS3(words [][]byte) (key []byte, size int64, err error) {
 		return nil, 0, otherFormat
 	}
 	operation, object, request, status, sent, objectSize := w[4], w[5], w[6], w[7], w[9], w[10]
-	if !bytes.HasSuffix(operation, []byte(".GET.OBJECT")) && !bytes.HasSuffix(operation, []byte(".HEAD.OBJECT")) {
+	isRead := bytes.HasSuffix(operation, []byte(".GET.OBJECT")) || bytes.HasSuffix(operation, []byte(".HEAD.OBJECT"))
+	if !isRead || isBlank(object) {
 		return nil, 0, notAnObject
 	}
 	method, target := splitRequestLine(unquoteWord(request))
