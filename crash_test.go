@@ -28,7 +28,7 @@ const (
 func TestCrashChild(t *testing.T) {
 	dir := os.Getenv("CRASH_DIR")
 	if dir == "" {
-		t.Skip("run by TestKillAtRandomMoments")
+		t.Skip("run by the tests that kill it")
 	}
 	round, err := strconv.Atoi(os.Getenv("CRASH_ROUND"))
 	must(t, err)
@@ -78,14 +78,30 @@ func crashCapacity(round int) int64 {
 	return 12 * miB
 }
 
-func TestKillAtRandomMoments(t *testing.T) {
-	dir, floors, cleaning := t.TempDir(), map[int]int{}, map[int]bool{}
+// storeAnchors starts a directory for TestCrashChild.
+func storeAnchors(t *testing.T, dir string) {
 	c := mustOpen(t, dir, nil, rt.Options{WarmBytes: crashCapacity(0)})
 	setRange(t, c, crashKeys, crashKeys+anchorKeys, 100)
 	for i := range 2 * anchorKeys {
 		wantVersion(t, c, keyOf(crashKeys+i%anchorKeys), 1)
 	}
 	mustClose(t, c, dir)
+}
+
+// wantNothingBelow requires that no key of TestCrashChild has a wrong value, or one older than its floor.
+func wantNothingBelow(t *testing.T, c *rt.Cache, floors map[int]int) {
+	t.Helper()
+	for i := range crashKeys {
+		r, err := c.Peek(keyOf(i))
+		if err == nil && versionOf(keyOf(i), r.Value) < floors[i] {
+			t.Fatalf("key %d has version %d, after %d was acknowledged", i, versionOf(keyOf(i), r.Value), floors[i])
+		}
+	}
+}
+
+func TestKillAtRandomMoments(t *testing.T) {
+	dir, floors, cleaning := t.TempDir(), map[int]int{}, map[int]bool{}
+	storeAnchors(t, dir)
 
 	rng := rand.New(rand.NewPCG(1, 1))
 	for round := 1; round <= 24; round++ {
@@ -128,11 +144,7 @@ func TestKillAtRandomMoments(t *testing.T) {
 		// A copy is checked, so that the next child starts from the crash too.
 		c, err := rt.OpenExisting(crashCopy(t, dir))
 		must(t, err)
-		for i := range crashKeys {
-			if r, err := c.Peek(keyOf(i)); err == nil && versionOf(keyOf(i), r.Value) < floors[i] {
-				t.Errorf("round %d: key %d has version %d, after %d was acknowledged", round, i, versionOf(keyOf(i), r.Value), floors[i])
-			}
-		}
+		wantNothingBelow(t, c, floors)
 		s := c.Stats()
 		if s.Corruptions > 0 || round > 2 && s.Size < 2*miB {
 			t.Errorf("round %d: %d bytes held, %d corruptions", round, s.Size, s.Corruptions)
@@ -250,7 +262,7 @@ func TestEveryFileOperationFailsInTurn(t *testing.T) {
 				mustClose(t, c, s.dir)
 			})
 		}
-		wantEqual(t, "kinds of operation failed", len(seen), 10)
+		wantEqual(t, "kinds of operation failed", len(seen), 11)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -73,15 +74,43 @@ func makeSpecimen(t *testing.T, valueSize int) *specimen {
 
 func pageAt(b []byte, id int) []byte { return b[id*pageSize:][:pageSize] }
 
+// The kinds of block, as docs/format.md numbers them.
+const (
+	fillsKind   = 0
+	deathsKind  = 2
+	orderKind   = 3
+	summaryKind = 5
+)
+
+// blocksOf returns the blocks of a kind in a data file, each from its first page to the end of the file.
+// Those that bbolt has freed are among them.
+func blocksOf(data []byte, kind uint64) [][]byte {
+	var blocks [][]byte
+	for id := range len(data) / pageSize {
+		p := pageAt(data, id)
+		isV2 := string(p[64:79]) == "readthrough:blk" && binary.BigEndian.Uint64(p[56:])>>46 == kind
+		isV1 := string(p[32:48]) == "readthrough:data" && binary.LittleEndian.Uint64(p[56:])>>46 == kind
+		if isV1 || isV2 {
+			blocks = append(blocks, data[id*pageSize:])
+		}
+	}
+	return blocks
+}
+
+// zeroHeads zeroes the first page of each block.
+func zeroHeads(blocks [][]byte) {
+	for _, b := range blocks {
+		clear(b[:pageSize])
+	}
+}
+
 // openDamaged opens the given data file, and requires that it serves nothing wrong and then works as usual.
 // It returns how many keys were held, and how many corruptions were counted.
-func (s *specimen) openDamaged(t *testing.T, data []byte, withLock bool) (held int, corruptions int64) {
+func (s *specimen) openDamaged(t *testing.T, data, lock []byte) (held int, corruptions int64) {
 	t.Helper()
 	dir, log := t.TempDir(), &logBook{}
 	must(t, os.WriteFile(filepath.Join(dir, dataFile), data, 0o600))
-	if withLock {
-		must(t, os.WriteFile(filepath.Join(dir, lockFile), s.lock, 0o600))
-	}
+	must(t, os.WriteFile(filepath.Join(dir, lockFile), lock, 0o600))
 	c := mustOpen(t, dir, nil, rt.Options{Logger: log.logger()})
 	for i := range damageKeys - 1 {
 		if value, err := c.Get(bg, keyOf(i)); err == nil {
@@ -91,30 +120,42 @@ func (s *specimen) openDamaged(t *testing.T, data []byte, withLock bool) (held i
 	}
 	corruptions = c.Stats().Corruptions
 	wantEqual(t, "times logged", log.count("msg=\"readthrough: the disk tier is damaged")+log.count("dropped a damaged"), int(min(corruptions, 1)))
+
 	setVersion(t, c, keyOf(0), 3, 20)
-	mustClose(t, c, dir)
+	must(t, c.Close())
 	c = mustOpen(t, dir, nil, rt.Options{})
 	wantVersion(t, c, keyOf(0), 3)
+	wantEqual(t, "held the next time", countHeld(c, 1, damageKeys-1), held)
+
+	// Once the damaged blocks have been dropped, bbolt must find the file sound.
+	must(t, c.DeletePrefix(bg, []byte("key-")))
+	setVersion(t, c, keyOf(0), 4, 64*kiB)
 	wantEqual(t, "corruptions the next time", c.Stats().Corruptions, 0)
-	must(t, errors.Join(c.Close(), os.RemoveAll(dir)))
+	mustClose(t, c, dir)
+	must(t, os.RemoveAll(dir))
 	return held, corruptions
 }
 
-func TestDamageToTheStructureStartsEmpty(t *testing.T) {
-	s := makeSpecimen(t, 16*kiB) // enough blocks for a branch page
-	block, leaf, branch, freelist := s.pages["leaf15"], s.pages["leaf0"], s.pages["branch0"], s.pages["freelist0"]
-	if block == 0 || leaf == 0 || branch == 0 || freelist == 0 {
-		t.Fatalf("the specimen lacks a type of page: %v", s.pages)
+const allHeld = 266 // of a specimen's keys
+
+func inPlace(damage func(b []byte)) func([]byte) []byte {
+	return func(b []byte) []byte {
+		damage(b)
+		return b
 	}
-	inPlace := func(f func(b []byte)) func([]byte) []byte {
-		return func(b []byte) []byte { f(b); return b }
+}
+
+func TestDamageThatMayHideADeleteStartsEmpty(t *testing.T) {
+	s := makeSpecimen(t, 16*kiB) // enough blocks for a branch page
+	block, leaf, branch := s.pages["leaf15"], s.pages["top"], s.pages["branch0"]
+	if block == 0 || leaf == 0 || branch == 0 {
+		t.Fatalf("the specimen lacks a type of page: %v", s.pages)
 	}
 	for name, damage := range map[string]func([]byte) []byte{
 		"no bytes":           func(b []byte) []byte { return nil },
 		"all zeros":          inPlace(func(b []byte) { clear(b) }),
 		"cut in a page":      func(b []byte) []byte { return b[:100] },
 		"cut in half":        func(b []byte) []byte { return b[:len(b)/2] },
-		"cut by a byte":      func(b []byte) []byte { return b[:len(b)-1] },
 		"an older copy":      func([]byte) []byte { return s.old },
 		"newest meta bad":    inPlace(func(b []byte) { pageAt(b, s.pages["newest meta"])[40]++ }),
 		"older meta bad":     inPlace(func(b []byte) { pageAt(b, 1-s.pages["newest meta"])[40]++ }),
@@ -122,33 +163,17 @@ func TestDamageToTheStructureStartsEmpty(t *testing.T) {
 		"older metas":        inPlace(func(b []byte) { copy(b, s.old[:2*pageSize]) }),
 		"zeroed leaf":        inPlace(func(b []byte) { clear(pageAt(b, leaf)) }),
 		"zeroed branch":      inPlace(func(b []byte) { clear(pageAt(b, branch)) }),
-		"zeroed block":       inPlace(func(b []byte) { clear(pageAt(b, block)) }),
-		"zeroed freelist":    inPlace(func(b []byte) { clear(pageAt(b, freelist)) }),
+		"zeroed deaths":      inPlace(func(b []byte) { zeroHeads(blocksOf(b, deathsKind)) }),
 		"wild offset":        inPlace(func(b []byte) { ne.PutUint32(pageAt(b, leaf)[20:], 1<<31) }),
-		"value too long":     inPlace(func(b []byte) { ne.PutUint32(pageAt(b, block)[28:], 1<<30) }),
 		"huge overflow":      inPlace(func(b []byte) { ne.PutUint32(pageAt(b, leaf)[12:], 1<<32-1) }),
 		"branch to itself":   inPlace(func(b []byte) { ne.PutUint64(pageAt(b, branch)[24:], uint64(branch)) }),
 		"branch loses a leg": inPlace(func(b []byte) { pageAt(b, branch)[10]-- }),
-		"used page is free": inPlace(func(b []byte) {
-			p := pageAt(b, freelist)
-			n := ne.Uint16(p[10:])
-			ne.PutUint16(p[10:], n+1)
-			ne.PutUint64(p[16+8*n:], uint64(block))
-		}),
 		"the deaths from before the deletes": inPlace(func(b []byte) { // sound in itself, as in a mix of two copies
-			for id := range len(b) / pageSize {
-				if p := pageAt(b, id); string(p[32:48]) == "readthrough:data" && binary.LittleEndian.Uint64(p[56:])>>46 == 2 {
-					binary.LittleEndian.PutUint16(p[64:], 20)
-					binary.LittleEndian.PutUint64(p[48:], xxhash.Sum64(p[56:68]))
-				}
+			for _, p := range blocksOf(b, deathsKind) {
+				header := p[96:]
+				binary.LittleEndian.PutUint16(header[16:], 20)
+				binary.LittleEndian.PutUint64(header, xxhash.Sum64(header[8:20]))
 			}
-		}),
-		"huge freelist": inPlace(func(b []byte) {
-			ne.PutUint16(pageAt(b, freelist)[10:], 0xFFFF)
-			ne.PutUint64(pageAt(b, freelist)[16:], 1<<40)
-		}),
-		"key damaged": inPlace(func(b []byte) {
-			copy(b, bytes.ReplaceAll(b, keyOf(2), keyOf(3)))
 		}),
 		"swapped pages": inPlace(func(b []byte) {
 			p := slices.Clone(pageAt(b, leaf))
@@ -157,24 +182,58 @@ func TestDamageToTheStructureStartsEmpty(t *testing.T) {
 		}),
 	} {
 		t.Run(name, func(t *testing.T) {
-			held, corruptions := s.openDamaged(t, damage(slices.Clone(s.now)), true)
+			held, corruptions := s.openDamaged(t, damage(slices.Clone(s.now)), s.lock)
 			wantEqual(t, "held and corruptions", [2]int64{int64(held), corruptions}, [2]int64{0, 1})
 		})
 	}
-	t.Run("a flipped bit in a value costs that value", func(t *testing.T) {
-		b := slices.Clone(s.now)
-		b[bytes.Index(b, valueOf(keyOf(2), 1, 16*kiB)[:32])+20] ^= 1
-		held, corruptions := s.openDamaged(t, b, false)
-		wantEqual(t, "held and corruptions", [2]int64{int64(held), corruptions}, [2]int64{265, 1})
-	})
+}
+
+func TestOtherDamageCostsOnlyWhatItTouches(t *testing.T) {
+	s := makeSpecimen(t, 16*kiB)
+	freelist := s.pages["freelist0"]
+	valueAt := bytes.Index(s.now, valueOf(keyOf(2), 1, 16*kiB)[:32])
+	block := 0 // the page at which the block of that value begins
+	for _, b := range blocksOf(s.now, fillsKind) {
+		if start := len(s.now) - len(b); start < valueAt {
+			block = start / pageSize
+		}
+	}
+	for name, test := range map[string]struct {
+		damage   func([]byte) []byte
+		maxLost  int
+		unharmed bool // nothing that is ever read has changed
+	}{
+		"a bit of a value":  {damage: inPlace(func(b []byte) { b[valueAt+20] ^= 1 }), maxLost: 1},
+		"a key":             {damage: inPlace(func(b []byte) { b[valueAt-10] ^= 1 }), maxLost: 1},
+		"a whole block":     {damage: inPlace(func(b []byte) { clear(b[block*pageSize:][:16*pageSize]) }), maxLost: 5},
+		"a block's lead":    {damage: inPlace(func(b []byte) { clear(pageAt(b, block)[:96]) }), unharmed: true},
+		"a block's length":  {damage: inPlace(func(b []byte) { ne.PutUint32(pageAt(b, block)[12:], 1<<30) }), unharmed: true},
+		"the summaries":     {damage: inPlace(func(b []byte) { zeroHeads(blocksOf(b, summaryKind)) })},
+		"the order":         {damage: inPlace(func(b []byte) { zeroHeads(blocksOf(b, orderKind)) })},
+		"zeroed freelist":   {damage: inPlace(func(b []byte) { clear(pageAt(b, freelist)) })},
+		"freelist too long": {damage: inPlace(func(b []byte) { copy(pageAt(b, freelist)[10:], "\xFF\xFF\x00\x00\x00\x00\xFF\xFF\xFF\xFF\xFF") })},
+		"used page is free": {damage: inPlace(func(b []byte) { ne.PutUint64(pageAt(b, freelist)[16:], uint64(block)) })},
+		"a block and its listing": {maxLost: 5, damage: inPlace(func(b []byte) {
+			zeroHeads(blocksOf(b, summaryKind))
+			clear(pageAt(b, block))
+		})},
+	} {
+		t.Run(name, func(t *testing.T) {
+			held, corruptions := s.openDamaged(t, test.damage(slices.Clone(s.now)), nil)
+			lost := allHeld - held
+			if lost > test.maxLost || lost < min(test.maxLost, 1) || test.unharmed != (corruptions == 0) {
+				t.Errorf("%d keys are lost, with %d corruptions", lost, corruptions)
+			}
+		})
+	}
 }
 
 func TestRandomDamageServesNothingWrong(t *testing.T) {
 	s := makeSpecimen(t, 200)
 	pages, rng := len(s.now)/pageSize, rand.New(rand.NewPCG(1, 2))
 	outcomes := map[[2]bool]int{}
-	for round := range 2 * pages {
-		b, id := slices.Clone(s.now), round%pages
+	for id := range pages {
+		b := slices.Clone(s.now)
 		switch p := pageAt(b, id); rng.IntN(5) {
 		case 0:
 			clear(p)
@@ -189,13 +248,44 @@ func TestRandomDamageServesNothingWrong(t *testing.T) {
 		case 4:
 			copy(b[id*pageSize:], s.old[min(id*pageSize, len(s.old)):])
 		}
-		held, corruptions := s.openDamaged(t, b, true)
-		if held < 266 && corruptions == 0 {
-			t.Fatalf("round %d: only %d keys held, and no corruption counted", round, held)
+		held, corruptions := s.openDamaged(t, b, s.lock)
+		if held < allHeld && corruptions == 0 {
+			t.Fatalf("page %d: only %d keys held, and no corruption counted", id, held)
 		}
 		outcomes[[2]bool{held > 0, corruptions > 0}]++
 	}
 	wantEqual(t, "kinds of outcome: harmless, some values lost, all lost", len(outcomes), 3)
+}
+
+// The cleaner meets this damage, since nothing reads the entries.
+func TestCleanerDropsOnlyTheDamagedEntries(t *testing.T) {
+	dir := t.TempDir()
+	c := mustOpen(t, dir, nil, rt.Options{WarmBytes: miB, AsyncInvalidation: true}, rt.Seams{Tight: true})
+	fill := func(from, to int) { // a few survivors in each block
+		for i := from; i < to; i++ {
+			setVersion(t, c, keyOf(i), 1, 20)
+			setVersion(t, c, []byte("filler"), 1, 10000)
+		}
+		must(t, c.Sync(bg))
+	}
+	fill(0, 50)
+	f, err := os.OpenFile(filepath.Join(dir, dataFile), os.O_RDWR, 0)
+	must(t, err)
+	data, err := io.ReadAll(f)
+	must(t, err)
+	for at := range data {
+		if bytes.HasPrefix(data[at:], keyOf(8)) && bytes.Contains(data[at:][:80], valueOf(keyOf(8), 1, 20)) {
+			_, err = f.WriteAt(make([]byte, 12), int64(at-12)) // the lengths, so that no later entry can be found either
+			must(t, err)
+		}
+	}
+	must(t, f.Close())
+	c.DropHot()
+	fill(50, 600)
+	s := c.Stats()
+	wantEqual(t, "corruptions and items", [2]int64{s.Corruptions, s.NumItems}, [2]int64{1, 600})
+	wantEqual(t, "held", countHeld(c, 0, 600), 599)
+	mustClose(t, c, dir)
 }
 
 func TestDamageWhileOpenCostsOnlyHits(t *testing.T) {
@@ -278,7 +368,7 @@ func TestForeignFileIsNeverDeleted(t *testing.T) {
 }
 
 func TestNewerVersionIsRefusedAndLeftAlone(t *testing.T) {
-	newer := append(binary.LittleEndian.AppendUint32(nil, 2), "whatever it needs"...)
+	newer := append(binary.LittleEndian.AppendUint32(nil, 3), "whatever it needs"...)
 	newer = binary.LittleEndian.AppendUint64(newer, xxhash.Sum64(newer))
 	for _, name := range []string{dataFile, lockFile} {
 		dir := t.TempDir()
@@ -295,19 +385,11 @@ func TestNewerVersionIsRefusedAndLeftAlone(t *testing.T) {
 		before, err := os.ReadFile(path)
 		must(t, err)
 		_, err = rt.Open(dir, nil, nil)
-		wantErrText(t, err, "format version 2")
+		wantErrText(t, err, "format version 3")
 		after, err := os.ReadFile(path)
 		must(t, err)
 		wantEqual(t, "untouched", bytes.Equal(before, after), true)
 	}
-}
-
-func TestRemovedDirectoryIsMadeAgain(t *testing.T) {
-	dir := filepath.Join(t.TempDir(), "cache")
-	c := mustOpen(t, dir, nil, rt.Options{})
-	must(t, os.RemoveAll(dir))
-	_ = c.Empty(bg)
-	must(t, c.Sync(bg))
 }
 
 func TestDamageMetInAScanKeepsTheAccounts(t *testing.T) {

@@ -60,6 +60,31 @@ func TestDirectoryLevelsOffUnderChurn(t *testing.T) {
 	}
 }
 
+func TestFileLevelsOffUnderPurges(t *testing.T) {
+	const capacity, entries = 48 * miB, 1500
+	dir, rng := t.TempDir(), rand.New(rand.NewPCG(1, 6))
+	c := mustOpen(t, dir, nil, rt.Options{WarmBytes: capacity, AsyncInvalidation: true})
+	value := make([]byte, 200*kiB)
+	var sizes []int64
+	for range 8 {
+		for _, i := range rng.Perm(entries) {
+			key := fmt.Appendf(nil, "tenant%d/%d", i%5, i)
+			if !c.Contains(key) {
+				must(t, c.Set(bg, key, value[:[]int{100, 30000, 30000, 30000, 30000, 9000, 90000}[i%7]]))
+			}
+		}
+		must(t, c.Sync(bg))
+		sizes = append(sizes, dirSize(t, dir))
+		for _, tenant := range rng.Perm(5)[:3] {
+			must(t, c.DeletePrefix(bg, fmt.Appendf(nil, "tenant%d/", tenant)))
+		}
+	}
+	mustClose(t, c, dir)
+	if s := c.Stats(); slices.Max(sizes) > capacity*3/2+32*miB || s.Corruptions+s.FailedWrites+s.Evicted > 0 {
+		t.Errorf("the directory had %v bytes; %+v", sizes, s)
+	}
+}
+
 // No block dies by itself here, so all the space has to come from the cleaner.
 func TestSurvivorInEveryBlockCannotPinTheFile(t *testing.T) {
 	dir := t.TempDir()

@@ -21,7 +21,7 @@ func OpenWithSeams(dir string, store Store, opts *Options, s Seams) (*Cache, err
 	return open(dir, store, opts, testhook.Hooks{
 		Wall:          s.Wall,
 		BeforePromote: s.Promote,
-		Warm:          warm.Seams{Fault: s.Fault, Collide: s.Collide, NoMap: s.NoMap, Tight: s.Tight},
+		Warm:          warm.Hooks{Fault: s.Fault, Collide: s.Collide, NoMap: s.NoMap, Tight: s.Tight},
 	})
 }
 

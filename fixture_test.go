@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"path/filepath"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -50,45 +51,60 @@ func makeFixture(t *testing.T, path string) {
 	must(t, errors.Join(w.AddFS(os.DirFS(dir)), w.Close(), f.Close()))
 }
 
-func TestFormatVersion1OpensWhole(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		if *writeFixture != "" {
-			makeFixture(t, *writeFixture)
-		}
-		fixture, err := zip.OpenReader("testdata/v1.zip")
+// unpackFixture returns a new directory with the files of a fixture.
+func unpackFixture(t *testing.T, name string) string {
+	t.Helper()
+	fixture, err := zip.OpenReader(filepath.Join("testdata", name))
+	must(t, err)
+	defer fixture.Close()
+	dir := t.TempDir()
+	must(t, os.CopyFS(dir, fixture))
+	return dir
+}
+
+func TestEveryFormatOpensWhole(t *testing.T) {
+	if *writeFixture != "" {
+		synctest.Test(t, func(t *testing.T) { makeFixture(t, *writeFixture) })
+	}
+	for _, name := range []string{"v1.zip", "v2.zip"} {
+		bubble(t, name, func(t *testing.T) {
+			dir := unpackFixture(t, name)
+			time.Sleep(time.Minute)
+			wantFixtureEntries(t, dir)
+			wantFixtureEntries(t, dir) // by now it has been written in the current format
+		})
+	}
+}
+
+func wantFixtureEntries(t *testing.T, dir string) {
+	order := rt.DefaultTwoQ(miB)
+	c := mustOpen(t, dir, nil, rt.Options{Algorithm: order})
+	for key, want := range fixtureEntries() {
+		got, err := c.Peek([]byte(key))
 		must(t, err)
-		defer fixture.Close()
-		dir, order := t.TempDir(), rt.DefaultTwoQ(miB)
-		must(t, os.CopyFS(dir, fixture))
-		time.Sleep(time.Minute)
+		want.Age += time.Minute
+		if want.TTL == 0 {
+			want.TTL, want.StaleWhileRevalidate, want.StaleIfError = rt.Forever, rt.None, rt.None
+		}
+		wantEqual(t, "entry "+key, fmt.Sprint(got.Entry) == fmt.Sprint(want), true)
+	}
+	for i := range 100 {
+		got, err := c.Peek(keyOf(i))
+		must(t, err)
+		wantEqual(t, "value", string(got.Value), string(keyOf(i)))
+	}
+	wantGone(t, c, []byte("deleted"))
+	absence, err := c.Peek([]byte("absent"))
+	wantErr(t, err, rt.ErrNotFound)
+	wantEqual(t, "TTL of the absence", absence.TTL, time.Hour)
+	wantEqual(t, "items and corruptions", [2]int64{c.Stats().NumItems, c.Stats().Corruptions}, [2]int64{106, 0})
+	mustClose(t, c, dir)
 
-		c := mustOpen(t, dir, nil, rt.Options{Algorithm: order})
-		for key, want := range fixtureEntries() {
-			got, err := c.Peek([]byte(key))
-			must(t, err)
-			if want.Age += time.Minute; want.TTL == 0 {
-				want.TTL, want.StaleWhileRevalidate, want.StaleIfError = rt.Forever, rt.None, rt.None
-			}
-			wantEqual(t, "entry "+key, fmt.Sprint(got.Entry) == fmt.Sprint(want), true)
-		}
-		for i := range 100 {
-			got, err := c.Peek(keyOf(i))
-			must(t, err)
-			wantEqual(t, "value", string(got.Value), string(keyOf(i)))
-		}
-		wantGone(t, c, []byte("deleted"))
-		absence, err := c.Peek([]byte("absent"))
-		wantErr(t, err, rt.ErrNotFound)
-		wantEqual(t, "TTL of the absence", absence.TTL, time.Hour)
-		wantEqual(t, "items and corruptions", [2]int64{c.Stats().NumItems, c.Stats().Corruptions}, [2]int64{106, 0})
-		mustClose(t, c, dir)
-
-		var last string
-		for key := range order.All() {
-			last = string(key)
-		}
-		wantEqual(t, "the most useful key", last, string(keyOf(7)))
-	})
+	var last string
+	for key := range order.All() {
+		last = string(key)
+	}
+	wantEqual(t, "the most useful key", last, string(keyOf(7)))
 }
 
 // The fixture is the state of a SizeAware of 1,050 bytes that was put the keys 0 to 19, of 100 bytes each.

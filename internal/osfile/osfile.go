@@ -3,6 +3,7 @@ package osfile
 
 import (
 	"errors"
+	"io/fs"
 	"os"
 	"runtime"
 )
@@ -30,4 +31,14 @@ func SyncDir(dir string) error {
 		return err
 	}
 	return errors.Join(d.Sync(), d.Close())
+}
+
+// Removed reports whether path, where f was opened, now leads to another file or to none.
+func Removed(f *os.File, path string) bool {
+	there, err := os.Stat(path)
+	if err != nil {
+		return errors.Is(err, fs.ErrNotExist)
+	}
+	ours, err := f.Stat()
+	return err == nil && !os.SameFile(ours, there)
 }

@@ -16,7 +16,7 @@ type Hooks struct {
 	BeforePromote func()
 
 	// Warm goes to the warm tier.
-	Warm warm.Seams
+	Warm warm.Hooks
 }
 
 // A Provider is a Store that brings Hooks, which readthrough.Open then uses. It is for the tests of packages that

@@ -87,7 +87,13 @@ func (t *Tiers) findWarm(info *Info, dst, key []byte, opts FindOptions) []byte {
 	meta := buf[:]
 	for {
 		room := dst[len(dst):cap(dst)]
-		valueLen, metaLen, err := t.warm.Read(key, room, meta)
+		var valueLen, metaLen int
+		var err error
+		if opts.skipValue {
+			valueLen, metaLen, err = t.warm.ReadMeta(key, meta)
+		} else {
+			valueLen, metaLen, err = t.warm.Read(key, room, meta)
+		}
 		if err != nil {
 			if !errors.Is(err, warm.ErrMiss) {
 				t.forgetDamaged(key)

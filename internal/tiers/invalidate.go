@@ -22,7 +22,11 @@ func (t *Tiers) Set(ctx context.Context, key []byte, e *Entry) error {
 	err := t.withLock(func() {
 		queued := t.apply(key, &w)
 		t.cfg.OnInvalidate(t.copyKey(key))
-		ticket = t.warm.Promise(queued)
+		if queued {
+			ticket = t.warm.RequireAll()
+		} else {
+			ticket = t.warm.RequireDeletes()
+		}
 	})
 	t.unreserve(&w)
 	if err != nil {
@@ -117,11 +121,10 @@ func (t *Tiers) invalidate(ctx context.Context, change func()) error {
 
 // applyInvalidation runs change under mu, and returns the ticket for what it has deleted.
 func (t *Tiers) applyInvalidation(change func()) (warm.Ticket, error) {
-	const withRecords = false
 	var ticket warm.Ticket
 	err := t.withLock(func() {
 		change()
-		ticket = t.warm.Promise(withRecords)
+		ticket = t.warm.RequireDeletes()
 	})
 	return ticket, err
 }

@@ -29,15 +29,13 @@ func Open(cfg Config, hooks testhook.Hooks) (*Tiers, error) {
 		return nil, fmt.Errorf("readthrough: Options.HotBytes is %d: %w", cfg.HotBytes, err)
 	}
 	t.warm, err = openWhenUnlocked(t.warmConfig(hooks.Warm), cfg.LockTimeout)
-	if err == nil {
-		err = t.restoreAlgorithm()
-	}
 	if errors.Is(err, osfile.ErrLocked) {
 		return nil, errors.Join(fmt.Errorf("%w: %s", ErrLocked, cfg.Dir), t.hot.Close())
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("readthrough: open %s: %w", cfg.Dir, err), t.hot.Close())
 	}
+	t.restoreAlgorithm()
 	return t, nil
 }
 
@@ -47,7 +45,7 @@ func (t *Tiers) Start() {
 	t.background.running.Go(t.runBackground)
 }
 
-func (t *Tiers) warmConfig(seams warm.Seams) warm.Config {
+func (t *Tiers) warmConfig(hooks warm.Hooks) warm.Config {
 	cfg := &t.cfg
 	clockWentBack := false
 	return warm.Config{
@@ -55,24 +53,24 @@ func (t *Tiers) warmConfig(seams warm.Seams) warm.Config {
 		Capacity: cfg.WarmBytes,
 		Logger:   cfg.Logger,
 		Existing: cfg.Existing,
-		Seams:    seams,
+		Hooks:    hooks,
 		Expires:  t.sweepTime,
 		OnLoss:   t.noteGap,
 		Clock:    func() warm.Clock { return warm.Clock(cfg.Clock.Save()) },
 		Resume: func(saved warm.Clock) {
 			clockWentBack = !cfg.Clock.Resume(lifetime.Reading(saved))
-			if clockWentBack && !cfg.Existing {
-				cfg.Logger.Warn("readthrough: the clock has gone back, so entries with a lifetime are dropped", "dir", cfg.Dir)
-			}
 		},
-		Keep: func(meta []byte, valueLen int) bool {
-			if cfg.Existing {
-				return true
+		Refuse: func(meta []byte, valueLen int) string {
+			switch {
+			case cfg.Existing:
+				return ""
+			case clockWentBack && hasTTL(meta):
+				// Nobody knows how long the cache was closed, or what has expired.
+				return "the clock has gone back, and they have a lifetime"
+			case int64(valueLen) > cfg.MaxValueBytes:
+				return "their values are larger than Options.MaxValueBytes"
 			}
-			if clockWentBack && hasTTL(meta) {
-				return false // nobody knows how long the cache was closed, or what has expired
-			}
-			return int64(valueLen) <= cfg.MaxValueBytes
+			return ""
 		},
 	}
 }
@@ -96,22 +94,22 @@ func openWhenUnlocked(cfg warm.Config, timeout time.Duration) (*warm.Tier, error
 }
 
 // restoreAlgorithm gives the Algorithm the warm tier's keys in their saved order, and starts that tier.
-// After an error the warm tier is closed.
-func (t *Tiers) restoreAlgorithm() error {
+func (t *Tiers) restoreAlgorithm() {
 	t.algorithm, t.extras = t.cfg.NewAlgorithm(t.warm.Capacity())
 	t.cfg.NewAlgorithm = nil // it may refer to the Algorithm, which Close lets go of
 	t.algorithm.Empty()
 	notes := t.warm.Notes()
-	var excess, dropped int64
+	var excess, dropped, refused int64
 	if t.cfg.MaxEntries > 0 {
 		excess = t.warm.Len() - t.cfg.MaxEntries
 	}
-	err := t.warm.Start(func(key []byte, size int64, uses int) bool {
+	t.warm.Start(func(key []byte, size int64, uses int) bool {
 		if dropped < excess { // the least useful come first
 			dropped++
 			return false
 		}
 		if !t.algorithm.PutOnStartup(key, size) {
+			refused++
 			return false
 		}
 		for range uses {
@@ -119,8 +117,8 @@ func (t *Tiers) restoreAlgorithm() error {
 		}
 		return true
 	})
-	if err != nil {
-		return err
+	if refused > 0 {
+		t.cfg.Logger.Warn("readthrough: dropped entries at Open", "dir", t.cfg.Dir, "entries", refused, "reason", "the Algorithm has refused them")
 	}
 	if dropped > 0 {
 		t.cfg.Logger.Warn("readthrough: the directory has more entries than Options.MaxEntries, so the least useful are dropped",
@@ -129,5 +127,4 @@ func (t *Tiers) restoreAlgorithm() error {
 	if a, ok := t.algorithm.(encoding.BinaryUnmarshaler); ok && len(notes) > 0 {
 		_ = a.UnmarshalBinary(notes) // it does well enough without
 	}
-	return nil
 }

@@ -2,149 +2,219 @@ package warm
 
 import (
 	"cmp"
-	"fmt"
+	"errors"
 	"slices"
 )
 
 const (
-	maxMoveBlocks = 64        // what the cleaner may copy for one commit
-	maxCleanCost  = 1 << 20   // a block that costs more to clean lies at the edge of a large value, and wastes little of it
-	cleanStep     = 512 << 10 // what is moved under one hold of the lock: a fill that meets it sleeps, which costs more than the wait
-	cleanerWindow = 8192      // the slots among which it picks
+	maxMoveBlocks = 64      // the cleaner stops when it has filled this many for one commit
+	maxCleanCost  = 1 << 20 // a block that costs more to clean lies at the edge of a large value, and wastes little of it
+	minCleanGain  = 1.0 / 16
+
+	// One step of the cleaner takes victims up to either of these limits. It moves their records under one hold of the
+	// lock: a fill that meets the lock sleeps, which costs more than the wait.
+	stepBytes   = 512 << 10
+	stepVictims = 32
 )
 
-// diskBound returns the size that a directory stays under.
-func diskBound(capacity int64) int64 { return capacity + capacity/2 + 32<<20 }
-
-// blockLimit returns how many blocks a file may hold between commits. The rest of diskBound is for the commit
-// under way, whose dropped pages are not free until it ends, and for bbolt's own pages and its growth step.
-func (c *Config) blockLimit() int {
-	spare := 64
-	if c.Seams.Tight {
-		spare = 8
-	}
-	return int((c.Capacity+c.Capacity*2/5)/blockSpan) + spare
+// The cleaner makes room when the file has reached its limit. It copies the live records out of the blocks that have
+// the most waste, which are then dropped. Waste is the room that no live record is charged for.
+//
+// Its progress invariant: until a caller changes the log, the cleaner takes no block that it has written since the last
+// such change. Each victim is dropped, and there are only so many older blocks, so it always comes to an end.
+//
+// It then has made enough room. A block that it leaves alone wastes less than a 16th of the records that touch it, or
+// is the edge of a value of over 16 blocks. A record has at most two edges, so the records take at most 9/8 of their
+// charge. Their summaries add at most 16% to that, and the journal 9% of the charge. The limit is 1.45 times the capacity.
+type cleaner struct {
+	changed  bool   // a caller has changed the log since the cleaner last looked
+	frontier uint64 // the last block of moves that it may take
+	cursor   uint32 // the slot where it looks next
+	moved    int64  // records
 }
-
-// excess returns by how many blocks the file would pass its limit if all were committed.
-func (l *log) excess() int { return len(l.blocks.slots) - l.cfg.blockLimit() }
 
 // A victim is a block worth cleaning.
 type victim struct {
-	slot    uint32
-	id      blockID
+	blockRef
 	carried uint64
 	cost    int64
-	gain    float32 // dead bytes for each byte copied
+	gain    float32 // wasted bytes for each byte to copy
 }
 
-// clean moves the survivors out of the emptiest blocks, until the log is within its limit or one commit's worth
-// has been moved. It reports whether it freed any block. Only the writer calls it, without mu.
-func (l *log) clean() (freed bool, err error) {
+// clean moves records until the log is within its limit, or one commit's worth has been moved.
+// Only the writer calls it. mu is not held, here or below, unless a comment says so.
+func (t *Tier) clean(l *log) {
 	var victims []victim
-	var scratch []byte
-	for looked := uint32(0); ; {
+	var looked uint32
+	for {
 		l.mu.Lock()
-		done := l.excess() <= 0 || len(l.streams[moves].queue) >= maxMoveBlocks
-		for !done && len(victims) == 0 && looked < l.blocks.len {
+		exhausted := len(victims) == 0 && looked >= l.blocks.len
+		done := exhausted || l.excess() <= 0 || len(l.streams[moves].queue) >= maxMoveBlocks || l != t.log.Load()
+		if !done && len(victims) == 0 {
 			victims = l.nextVictims()
-			looked += cleanerWindow
+			looked += tableWindow
 		}
 		l.mu.Unlock()
-		if done || len(victims) == 0 {
-			return freed, nil
+		if done {
+			return
 		}
-		n := 0
-		for cost := int64(0); n < len(victims) && cost < cleanStep; n++ {
-			cost += victims[n].cost
-		}
-		if err := l.evacuate(victims[:n], &scratch); err != nil {
-			return freed, err
-		}
-		victims, freed = victims[n:], true
+		step := stepLength(victims)
+		t.evacuate(l, victims[:step])
+		victims = victims[step:]
 	}
 }
 
-// nextVictims returns the best blocks to clean in the next window of the table, the very best first.
+func stepLength(victims []victim) int {
+	var cost int64
+	for i, v := range victims {
+		if cost >= stepBytes || i == stepVictims {
+			return i
+		}
+		cost += v.cost
+	}
+	return len(victims)
+}
+
+// nextVictims returns the best blocks to clean in the next window of the table, the very best first. mu is held.
 func (l *log) nextVictims() []victim {
+	c := &l.cleaner
+	if c.changed {
+		c.changed = false
+		c.frontier = l.streams[moves].serial
+	}
 	var victims []victim
-	best := float32(0)
-	for range min(l.blocks.len, cleanerWindow) {
-		l.cursor = (l.cursor + 1) % l.blocks.len
-		b := l.blocks.at(l.cursor)
-		if id := b.blockID(); id != 0 && id.holdsRecords() && !b.open && b.cost <= maxCleanCost {
-			// Those far behind the best are left out, so that the sort is short.
-			if gain := float32(blockRoom-b.live) / float32(b.cost); gain >= max(1.0/16, min(best, 1)/4) {
-				victims, best = append(victims, victim{l.cursor, id, b.carried, b.cost, gain}), max(best, gain)
-			}
+	var best float32
+	for range min(l.blocks.len, tableWindow) {
+		c.cursor = (c.cursor + 1) % l.blocks.len
+		b := l.blocks.at(c.cursor)
+		id := b.id()
+		if id == 0 || !id.holdsRecords() || b.open || b.cost > maxCleanCost || id.kind() == moves && id.serial() > c.frontier {
+			continue
+		}
+		gain := float32(blockRoom-b.live) / float32(b.cost)
+		// Those far behind the best are left out, so that the sort is short.
+		if gain >= minCleanGain && gain >= min(best, 1)/4 {
+			victims = append(victims, victim{blockRef{c.cursor, id}, b.carried, b.cost, gain})
+			best = max(best, gain)
 		}
 	}
 	slices.SortFunc(victims, func(a, b victim) int { return cmp.Compare(b.gain, a.gain) })
 	return victims
 }
 
-// evacuate moves every live record that touches the victims, which drops them. mu is not held, here or below.
-func (l *log) evacuate(victims []victim, scratch *[]byte) error {
-	var live []ref
-	var err error
-	for _, v := range victims {
-		if live, err = l.appendSurvivors(live, v); ignoreMoved(err) != nil {
-			return err
-		}
-	}
-
-	// Read them all first, so that no wait for the disk happens under the lock.
-	size := 0
-	for _, r := range live {
-		size += int(r.size())
-	}
-	*scratch = slices.Grow((*scratch)[:0], size)
-	records, buf := make([]Record, len(live)), (*scratch)[:size]
-	for i, r := range live {
-		if records[i], err = l.readRecord(r, buf); ignoreMoved(err) != nil {
-			return err
-		}
-		buf = buf[r.size():]
-	}
-
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for i, r := range live {
-		if l.holds(r) {
-			l.put(moves, r.hash, &records[i])
-			l.moved++
-		}
-	}
-	for _, v := range victims {
-		if l.blocks.at(v.slot).blockID() == v.id {
-			return fmt.Errorf("%w: block %#x lacks records that it should hold", ErrDamaged, v.id)
-		}
-	}
-	return nil
+// A survivor is a live record that touches a victim.
+type survivor struct {
+	ref
+	record Record // its Key is nil until it has been read
 }
 
-// appendSurvivors appends to live the live records that touch v.
-func (l *log) appendSurvivors(live []ref, v victim) ([]ref, error) {
-	h, err := l.readHead(v.slot, v.id)
+// evacuate moves every live record that touches the victims, which drops them.
+func (t *Tier) evacuate(l *log, victims []victim) {
+	for _, v := range victims {
+		l.readAheadImage(v.blockRef)
+	}
+	var survivors []survivor
+	for _, v := range victims {
+		buf := l.scratch.Get().(*scratch)
+		defer l.scratch.Put(buf)
+		survivors = l.appendSurvivors(survivors, v, buf)
+	}
+	t.move(l, survivors)
+
+	// A victim that is still there is damaged, and its entries did not show all its records. The index has the others.
+	damaged := map[uint32]bool{}
+	for _, v := range victims {
+		if l.blocks.isLive(v.blockRef) {
+			damaged[v.slot] = true
+		}
+	}
+	if len(damaged) > 0 {
+		t.move(l, l.survivorsInIndex(damaged))
+	}
+}
+
+// appendSurvivors appends the live records that touch v, as far as its entries can be read.
+// Those that lie wholly in v come with their record, which refers to buf.
+func (l *log) appendSurvivors(survivors []survivor, v victim, buf *scratch) []survivor {
+	y := l.layoutOf(v.id)
+	carried := l.find(v.carried)
+	lastBlock := carried.id + blockID((carried.carriedLen()+y.room()-1)/y.room())
+	if carried.found() && carried.id < v.id && v.id <= lastBlock {
+		survivors = append(survivors, survivor{ref: carried})
+	}
+	m, err := l.readImage(v.blockRef, buf)
 	if err != nil {
-		return live, err
+		return survivors
 	}
-	if r := l.find(v.carried); r.id < v.id && v.id <= r.id+blockID(r.spilled()) {
-		live = append(live, r)
-	}
-	start := len(live)
-	err = h.walk(func(e entry, p place) {
+	start := len(survivors)
+	_ = m.eachEntry(func(e entry, p place) {
 		p.hash, p.slot = l.cfg.hash(e.key()), v.slot
-		live = append(live, ref{p, v.id})
-	})
-	all, live := live[start:], live[:start]
-	for i, r := range all {
-		if ahead := i + lookAhead; ahead < len(all) {
-			l.index.prefetch(all[ahead].hash)
+		s := survivor{ref: ref{p, v.id}}
+		if end := int(p.valueOff) + int(p.valueLen); end <= len(m.data) {
+			s.record = e.record(m.data[p.valueOff:end], y.salt(v.id))
 		}
-		if l.find(r.hash) == r {
-			live = append(live, r)
+		survivors = append(survivors, s)
+	})
+	all := survivors[start:]
+	survivors = survivors[:start]
+	for i := range all {
+		if i+lookAhead < len(all) {
+			l.index.prefetch(all[i+lookAhead].hash)
+		}
+		if l.find(all[i].hash) == all[i].ref {
+			survivors = append(survivors, all[i])
 		}
 	}
-	return live, err
+	return survivors
+}
+
+// survivorsInIndex searches the whole index for the records that begin in the given slots.
+func (l *log) survivorsInIndex(slots map[uint32]bool) []survivor {
+	var survivors []survivor
+	for i := range l.index {
+		s := &l.index[i]
+		s.mu.Lock()
+		for _, p := range s.places {
+			if p.found() && slots[p.slot] {
+				survivors = append(survivors, survivor{ref: ref{p, l.blocks.at(p.slot).id()}})
+			}
+		}
+		s.mu.Unlock()
+	}
+	return survivors
+}
+
+// move puts the survivors that are still live in the stream of moves.
+func (t *Tier) move(l *log, survivors []survivor) {
+	t.readSurvivors(l, survivors) // first, so that no wait for the disk happens under the lock
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for i := range survivors {
+		s := &survivors[i]
+		if s.record.Key != nil && l.holds(s.ref) {
+			l.put(moves, s.hash, &s.record)
+			l.cleaner.moved++
+		}
+	}
+}
+
+// readSurvivors reads the records that are still missing, and drops those that are damaged.
+func (t *Tier) readSurvivors(l *log, survivors []survivor) {
+	for i := range survivors {
+		if survivors[i].record.Key == nil {
+			l.readAheadRecord(survivors[i].ref)
+		}
+	}
+	for i := range survivors {
+		s := &survivors[i]
+		if s.record.Key != nil {
+			continue
+		}
+		record, err := l.copyRecord(s.ref, make([]byte, s.size()))
+		if err == nil {
+			s.record = record
+		} else if !errors.Is(err, errMoved) && t.dropDamaged(l, s.ref, err) {
+			t.cfg.OnLoss()
+		}
+	}
 }

@@ -2,12 +2,13 @@ package warm
 
 import (
 	"sync"
+	"unsafe"
 
 	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // A place says where a record is. The value's first firstLen bytes are in the entry's block,
-// and the rest at the back of the blocks that follow it.
+// and the blocks with the next ids carry the rest.
 type place struct {
 	hash     uint64
 	slot     uint32 // in the block table
@@ -18,12 +19,13 @@ type place struct {
 	firstLen uint16
 }
 
-func (p place) found() bool   { return p.entryLen != 0 }
-func (p place) size() int64   { return int64(p.entryLen) + int64(p.valueLen) }
-func (p place) charge() int64 { return charge(int(p.entryLen), int(p.valueLen)) }
+func (p place) found() bool     { return p.entryLen != 0 }
+func (p place) size() int64     { return int64(p.entryLen) + int64(p.valueLen) }
+func (p place) charge() int64   { return charge(int(p.entryLen), int(p.valueLen)) }
+func (p place) carriedLen() int { return int(p.valueLen) - int(p.firstLen) }
 
-// spilled returns how many more blocks the value reaches into.
-func (p place) spilled() int { return (int(p.valueLen) - int(p.firstLen) + blockRoom - 1) / blockRoom }
+// firstCharge returns what the record is charged for in its entry's block.
+func (p place) firstCharge() int { return entryCharge(int(p.entryLen)) + int(p.firstLen) }
 
 const (
 	shardBits = 8
@@ -33,7 +35,37 @@ const (
 // An index maps a key's hash to its record's place. Two keys with one hash displace each other.
 type index [1 << shardBits]shard
 
-func (x *index) shard(hash uint64) *shard { return &x[hash>>(64-shardBits)] }
+func shardOf(hash uint64) int { return int(hash >> (64 - shardBits)) }
+
+func (x *index) shard(hash uint64) *shard { return &x[shardOf(hash)] }
+
+// len and heapBytes are called with Tier.mu held.
+func (x *index) len() int64 {
+	var n int64
+	for i := range x {
+		n += int64(x[i].count)
+	}
+	return n
+}
+
+func (x *index) heapBytes() int64 {
+	var places int64
+	for i := range x {
+		places += int64(cap(x[i].places))
+	}
+	return places * int64(unsafe.Sizeof(place{}))
+}
+
+// prefetch starts loading the run where hash would be.
+func (x *index) prefetch(hash uint64) {
+	s := x.shard(hash)
+	s.mu.Lock()
+	if i := home(hash, len(s.places)); i+3 < len(s.places) {
+		prefetch.Line(&s.places[i])
+		prefetch.Line(&s.places[i+3])
+	}
+	s.mu.Unlock()
+}
 
 // A shard is an open-addressed table, from 64% to 80% full while it grows: 30 to 38 bytes an entry.
 // A change needs both Tier.mu and mu, so either is enough to look.
@@ -47,28 +79,24 @@ type shard struct {
 	retired bool // the file is closed; guarded by pin
 }
 
-func (s *shard) home(hash uint64) int { return int(uint64(uint32(hash)) * uint64(len(s.places)) >> 32) }
+// home returns where the search for hash begins in a table of the given size.
+func home(hash uint64, size int) int { return int(uint64(uint32(hash)) * uint64(size) >> 32) }
+
+// after returns the position that follows i in a table of the given size.
+func after(i, size int) int {
+	if i+1 == size {
+		return 0
+	}
+	return i + 1
+}
 
 // find returns the position of hash, or else of the gap where it belongs.
 func (s *shard) find(hash uint64) int {
-	i := s.home(hash)
+	i := home(hash, len(s.places))
 	for s.places[i].hash != hash && s.places[i].found() {
-		if i++; i == len(s.places) {
-			i = 0
-		}
+		i = after(i, len(s.places))
 	}
 	return i
-}
-
-// prefetch starts loading the run where hash would be.
-func (x *index) prefetch(hash uint64) {
-	s := x.shard(hash)
-	s.mu.Lock()
-	if i := s.home(hash); i+3 < len(s.places) {
-		prefetch.Line(&s.places[i])
-		prefetch.Line(&s.places[i+3])
-	}
-	s.mu.Unlock()
 }
 
 func (s *shard) get(hash uint64) place {
@@ -79,13 +107,15 @@ func (s *shard) get(hash uint64) place {
 }
 
 // set stores p and returns the place that it displaced.
-func (s *shard) set(p place) (old place) {
+func (s *shard) set(p place) place {
 	s.mu.Lock()
 	if int(s.count) >= len(s.places)*4/5 {
 		s.resize(int(s.count))
 	}
-	at := &s.places[s.find(p.hash)]
-	if old, *at = *at, p; !old.found() {
+	i := s.find(p.hash)
+	old := s.places[i]
+	s.places[i] = p
+	if !old.found() {
 		s.count++
 	}
 	s.mu.Unlock()
@@ -93,29 +123,27 @@ func (s *shard) set(p place) (old place) {
 }
 
 // remove takes out hash and returns its place.
-func (s *shard) remove(hash uint64) (old place) {
+func (s *shard) remove(hash uint64) place {
 	if s.count == 0 {
 		return place{}
 	}
 	gap := s.find(hash)
-	if old = s.places[gap]; !old.found() {
+	old := s.places[gap]
+	if !old.found() {
 		return old
 	}
 	s.mu.Lock()
 	// Close the gap with each later entry of the run whose home is not between the two.
-	for i := gap; ; {
-		if i++; i == len(s.places) {
-			i = 0
-		}
-		if !s.places[i].found() {
-			break
-		}
-		if s.distance(s.home(s.places[i].hash), i) >= s.distance(gap, i) {
-			s.places[gap], gap = s.places[i], i
+	size := len(s.places)
+	for i := after(gap, size); s.places[i].found(); i = after(i, size) {
+		if s.distance(home(s.places[i].hash, size), i) >= s.distance(gap, i) {
+			s.places[gap] = s.places[i]
+			gap = i
 		}
 	}
 	s.places[gap] = place{}
-	if s.count--; int(s.count)+8 < len(s.places)/4 {
+	s.count--
+	if int(s.count)+8 < size/4 {
 		s.resize(int(s.count))
 	}
 	s.mu.Unlock()
@@ -138,16 +166,4 @@ func (s *shard) resize(n int) {
 			s.places[s.find(p.hash)] = p
 		}
 	}
-}
-
-// hashes appends every hash in the shard to dst.
-func (s *shard) hashes(dst []uint64) []uint64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, p := range s.places {
-		if p.found() {
-			dst = append(dst, p.hash)
-		}
-	}
-	return dst
 }

@@ -7,176 +7,157 @@ import (
 	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
+// overCapacity is the reason for dropping the records that do not fit at Open.
+const overCapacity = "the capacity is smaller than the entries need"
+
 // A found is a live record, as Open found it.
 type found struct {
 	place
-	orderHash uint32
+	orderHash      uint32
+	keyOff, keyLen uint16 // in its block's listing
 }
 
-// content is what Open found in a file. It refers to mapped memory, and is good until the first commit.
+// content is what Open found in a file. It is kept until Start.
 type content struct {
-	records   []found // in the order of the log
-	ranks     []rank  // the least useful first
-	heads     []head  // by slot
-	notes     []byte
-	oversized bool // the file was made for a larger capacity, and should shrink
+	records  []found  // in the order of the log
+	ranks    []rank   // of those that stay, the least useful first
+	listings [][]byte // by slot
+	notes    []byte
+	dropped  map[string]int // how many records did not stay, by reason
 }
 
-func (c *content) entry(r found) entry { return entry(c.heads[r.slot][r.entryOff:][:r.entryLen]) }
+func (c *content) key(r *found) []byte { return c.listings[r.slot][r.keyOff:][:r.keyLen:r.keyLen] }
+
+// ranked returns the record with the rank i, or with the last rank if i is past that.
+func (c *content) ranked(i int) *found { return &c.records[c.ranks[min(i, len(c.ranks)-1)].record] }
 
 // all yields the records, the least useful first, with their uses.
-func (c *content) all(yield func(r found, uses int) bool) {
-	ahead := func(i, by int) *found { return &c.records[c.ranks[min(i+by, len(c.ranks)-1)].record] }
+func (c *content) all(yield func(r *found, uses int) bool) {
 	for i, rank := range c.ranks {
-		prefetch.Line(ahead(i, 2*lookAhead))
-		prefetch.Line(&c.entry(*ahead(i, lookAhead))[0])
-		if !yield(c.records[rank.record], int(rank.uses)) {
+		prefetch.Line(c.ranked(i + 2*lookAhead))
+		prefetch.Line(&c.key(c.ranked(i + lookAhead))[0])
+		if !yield(c.ranked(i), int(rank.uses)) {
 			return
 		}
 	}
 }
 
-// load fills a new log from a checked file. It reads no values. Nobody else has the log yet, so mu is not needed.
-func (l *log) load(file *layout) (*content, error) {
-	for k := range l.streams {
-		l.streams[k].serial = file.state.serial
+// load indexes the live records of a surveyed file. Nobody else has the log yet, so mu is not needed in this file.
+func (l *log) load(s *survey) (*content, error) {
+	c := &content{listings: s.contents, notes: slices.Concat(s.contentsOf(notes)...), dropped: map[string]int{}}
+	if slices.ContainsFunc(s.damaged, func(r blockRef) bool { return r.id.kind() == notes }) {
+		c.notes = nil
 	}
-	c := &content{}
-	var dead []death
-	var saved []head
-	for _, b := range file.blocks {
-		l.list(b.id, l.blocks.add(b.id, b.offset))
-		c.heads = append(c.heads, b.head)
-		switch b.id.kind() {
-		case deaths:
-			dead = appendDeaths(dead, b.head)
-		case order:
-			saved = append(saved, b.head)
-		case notes:
-			c.notes = append(c.notes, b.head[blockHead:]...)
-		}
-	}
-	slices.Sort(dead)
-
-	unwanted, err := l.findLive(c, file, dead)
+	refused, err := l.findLive(c, s)
 	if err != nil {
 		return nil, err
 	}
-	for slot := range l.blocks.len {
-		l.dropIfEmpty(slot)
+	for _, r := range s.blocks {
+		l.dropIfEmpty(r.slot)
 	}
-	for _, p := range unwanted {
+	for _, p := range refused {
 		l.kill(p)
 	}
-	if l.rankAndIndex(c, saved) {
+
+	// Each of these two mostly waits for memory, so they run side by side.
+	savedOrder := s.contentsOf(order)
+	var ranking sync.WaitGroup
+	ranking.Go(func() { c.ranks = arrange(c.records, savedOrder) })
+	collided := l.indexAll(c.records)
+	ranking.Wait()
+	if collided {
 		c.ranks = slices.DeleteFunc(c.ranks, func(r rank) bool {
 			p := c.records[r.record].place
 			return l.lookup(p.hash).place != p
 		})
 	}
-	trimmed := l.trim(c)
-	c.oversized = l.cfg.Capacity < file.state.capacity &&
-		(trimmed || file.end > int64(l.cfg.blockLimit())*blockSpan)
+	l.trim(c)
 	return c, nil
 }
 
-// findLive counts the records that are whole and have no death into their blocks. It lists in c
-// those that the caller keeps, and returns the others. Both the blocks and dead are in order.
-func (l *log) findLive(c *content, file *layout, dead []death) (unwanted []place, err error) {
-	c.records = make([]found, 0, estimateEntries(file))
-	for i, stored := range file.blocks {
-		if !stored.id.holdsRecords() {
-			break
-		}
-		slot := uint32(i)
-		err := stored.head.walk(func(e entry, p place) {
-			d := makeDeath(stored.id, p.entryOff)
+// findLive counts the records that are whole and have no death into their blocks.
+// It lists in c those that the caller keeps, and returns the others.
+func (l *log) findLive(c *content, s *survey) (refused []place, err error) {
+	blocks := s.liveBlocks(fills, moves)
+	total := 0
+	for _, block := range blocks {
+		total += listing(s.contents[block.slot]).count()
+	}
+	c.records = make([]found, 0, total)
+
+	dead := s.deaths // in the same order as the blocks and their items
+	for _, block := range blocks {
+		err := listing(s.contents[block.slot]).eachItem(l.layoutOf(block.id), func(it *item) {
+			d := recordDeath(block.id, it.entryOff)
 			for len(dead) > 0 && dead[0] < d {
 				dead = dead[1:]
 			}
 			if len(dead) > 0 && dead[0] == d {
-				l.blocks.at(slot).dead++
-				l.dead++
+				l.needDeath(block.slot)
 				return
 			}
-			if !isWhole(p, stored.id, file.blocks[i+1:]) {
+			if !s.isWhole(it.place, block) {
 				return
 			}
-			p.hash, p.slot = l.cfg.hash(e.key()), slot
-			l.pieces(p, func(at uint32, bytes int) {
-				l.blocks.at(at).hold(bytes, p.size())
-				if at != slot {
-					l.blocks.at(at).carried = p.hash
-				}
-			})
-			if !l.cfg.Keep(e.meta(), e.valueLen()) {
-				unwanted = append(unwanted, p)
+			it.hash, it.slot = l.cfg.hash(it.key), block.slot
+			l.holdAll(it.place)
+			if reason := l.cfg.Refuse(it.meta, int(it.valueLen)); reason != "" {
+				refused = append(refused, it.place)
+				c.dropped[reason]++
 				return
 			}
-			l.noteExpiry(slot, l.cfg.Expires(e.meta()))
-			c.records = append(c.records, found{place: p, orderHash: orderHash(e.key())})
+			l.noteExpiry(block.slot, l.cfg.Expires(it.meta))
+			c.records = append(c.records, found{it.place, orderHash(it.key), uint16(it.keyOff), uint16(len(it.key))})
 		})
 		if err != nil {
 			return nil, err
 		}
 	}
-	return unwanted, nil
+	return refused, nil
 }
 
-// estimateEntries guesses at the number of entries from the first of each block.
-func estimateEntries(file *layout) (n int) {
-	for _, b := range file.blocks {
-		if e, ok := parseEntry(b.head[blockHead:]); ok && b.id.holdsRecords() {
-			n += len(b.head) / len(e)
-		}
-	}
-	return n
-}
-
-// isWhole reports whether the blocks after id have the rest of p's value.
-// A large value takes several commits, and the process may have ended between them.
-func isWhole(p place, id blockID, after []storedBlock) bool {
-	for i, rest := 0, int(p.valueLen)-int(p.firstLen); rest > 0; i, rest = i+1, rest-blockRoom {
-		if id++; i == len(after) || after[i].id != id || after[i].head.carry() != min(rest, blockRoom) {
-			return false
-		}
-	}
-	return true
-}
-
-// rankAndIndex does two jobs side by side, as each mostly waits for memory. It reports whether two keys had one hash.
-func (l *log) rankAndIndex(c *content, saved []head) (collided bool) {
-	var indexing sync.WaitGroup
-	defer indexing.Wait()
-	indexing.Go(func() { // it touches no mapped memory, where a fault would not be caught
-		var counts [len(l.index)]int
-		for _, r := range c.records {
-			counts[r.hash>>(64-shardBits)]++
-		}
-		for i, n := range counts {
-			if n > 0 {
-				l.index[i].resize(n)
-			}
-		}
-		for i, r := range c.records {
-			l.index.prefetch(c.records[min(i+lookAhead, len(c.records)-1)].hash)
-			collided = l.kill(l.index.shard(r.hash).set(r.place)) || collided
+// holdAll counts the record p as live in each of its blocks.
+func (l *log) holdAll(p place) {
+	l.eachBlockOf(p, func(slot uint32, bytes int) {
+		b := l.blocks.at(slot)
+		b.hold(bytes, p.size())
+		if slot != p.slot {
+			b.carried = p.hash
 		}
 	})
-	c.ranks = arrange(c.records, saved)
-	return
 }
 
-// trim kills the least useful records until the rest fit the capacity, and reports whether there were any.
-func (l *log) trim(c *content) bool {
-	over, before := -l.cfg.Capacity, len(c.ranks)
-	for _, r := range c.records {
-		over += r.charge()
+// indexAll fills the empty index. It reports whether two keys had one hash, so that one of them is gone.
+func (l *log) indexAll(records []found) (collided bool) {
+	var counts [len(l.index)]int
+	for i := range records {
+		counts[shardOf(records[i].hash)]++
 	}
-	for ; over > 0 && len(c.ranks) > 0; c.ranks = c.ranks[1:] {
-		r := c.records[c.ranks[0].record]
+	for i, n := range counts {
+		if n > 0 {
+			l.index[i].resize(n)
+		}
+	}
+	for i := range records {
+		l.index.prefetch(records[min(i+lookAhead, len(records)-1)].hash)
+		old := l.index.shard(records[i].hash).set(records[i].place)
+		l.kill(old)
+		collided = collided || old.found()
+	}
+	return collided
+}
+
+// trim removes the least useful records until the rest fit the capacity.
+func (l *log) trim(c *content) {
+	over := -l.cfg.Capacity
+	for i := range c.records {
+		over += c.records[i].charge()
+	}
+	for over > 0 && len(c.ranks) > 0 {
+		r := c.ranked(0)
 		l.remove(r.hash)
 		over -= r.charge()
+		c.ranks = c.ranks[1:]
+		c.dropped[overCapacity]++
 	}
-	return len(c.ranks) < before
 }

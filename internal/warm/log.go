@@ -3,38 +3,47 @@ package warm
 import (
 	"sync"
 	"sync/atomic"
+
+	"github.com/readthrough/readthrough/internal/blockfile"
 )
 
 // A log is the content of one file, with the changes that are still on their way to it.
 // Every change is made here first, in memory, and a commit then takes a snapshot (see batch).
 // Emptying the tier replaces the whole log.
 //
+// Blocks are only ever appended to. One that holds nothing live any more is dropped: the journal notes that, and the
+// block stays in the file until its room is needed. This keeps bbolt's freelist short, which every commit writes whole.
+//
 // A method whose comment does not say otherwise is called with mu held.
 type log struct {
-	mu     *sync.Mutex // Tier.mu
-	cfg    *Config
-	file   atomic.Pointer[file] // nil until the writer has made it
-	index  index
-	blocks table
+	mu       *sync.Mutex // Tier.mu
+	cfg      *Config
+	file     atomic.Pointer[blockfile.File] // nil until the writer has made it
+	v1Serial uint64                         // the blocks up to this serial number have v1Layout; it never changes
+	index    index
+	blocks   table
 
 	streams [kinds]stream
 	buffers map[blockID]*buffer // the blocks that are read from memory
-	pool    sync.Pool
-	drops   []blockID // blocks to delete from the file
+	pool    sync.Pool           // of *buffer
+	scratch sync.Pool           // of *scratch
 
-	journal []uint32 // the slots of the blocks of deaths, oldest first
-	dead    int64    // the deaths that are still needed, as their blocks still exist
-	order   []uint32 // the slots of the saved order and notes
-	expires int64    // the least block.expires
-	moved   int64    // the records that the cleaner has moved
-	cursor  uint32   // where the cleaner looks next
+	newlyDropped []uint32 // the slots of the blocks dropped since the last snapshot
+	dropped      []uint32 // those of the dropped blocks that are in the file, oldest first
+	largestBatch int      // in blocks
+
+	journal   journal
+	summaries summaryList
+	cleaner   cleaner
+	order     []uint32 // the slots of the saved order and notes
+	expires   int64    // the least block.expires
 }
 
 // A stream is the end of one kind of block.
 type stream struct {
-	serial blockID   // the last one used
+	serial uint64    // the last one used
 	queue  []*buffer // full, and not yet committed
-	tail   *buffer   // still open; each commit writes it again
+	tail   *buffer   // still open; a commit writes it again if it has changed
 	dirty  bool      // the tail has changed since the last snapshot
 }
 
@@ -43,40 +52,56 @@ func (s *stream) pending() bool { return s.dirty || len(s.queue) > 0 }
 func newLog(mu *sync.Mutex, cfg *Config) *log {
 	l := &log{mu: mu, cfg: cfg, buffers: map[blockID]*buffer{}, expires: Never}
 	l.blocks.slots = map[blockID]uint32{}
+	l.pool.New = func() any { return new(buffer) }
+	l.scratch.New = func() any { return new(scratch) }
 	return l
 }
 
-func (l *log) newBuffer() *buffer {
-	if b, ok := l.pool.Get().(*buffer); ok {
-		return b
+// layoutOf needs no lock.
+func (l *log) layoutOf(id blockID) layout {
+	if id.serial() <= l.v1Serial {
+		return v1Layout
 	}
-	return new(buffer)
+	return currentLayout
 }
+
+// excess returns by how many blocks the file would pass its limit if all were committed.
+func (l *log) excess() int { return l.blocks.live - l.cfg.blockLimit() }
 
 // tail returns the open block of kind k, after starting a new one if it has less than need bytes of room.
 func (l *log) tail(k kind, need int) *buffer {
 	s := &l.streams[k]
 	if s.tail == nil || s.tail.room() < need {
-		l.seal(k)
-		s.serial++
-		b := l.newBuffer()
-		b.id, b.upTo, b.front, b.back, b.carry = makeID(k, s.serial), 0, blockHead, blockSize, 0
-		b.slot = l.blocks.add(b.id, 0)
-		l.blocks.at(b.slot).open = true
-		l.buffers[b.id], s.tail = b, b
-		l.list(b.id, b.slot)
+		b := l.pool.Get().(*buffer)
+		b.used, b.carry, b.upTo = headerSize, 0, 0
+		l.startBlock(k, b)
 	}
 	s.dirty = true
 	return s.tail
 }
 
-// list notes a block that holds no records.
-func (l *log) list(id blockID, slot uint32) {
-	switch id.kind() {
+// startBlock makes b the open block of kind k, with the next id.
+func (l *log) startBlock(k kind, b *buffer) {
+	l.seal(k)
+	s := &l.streams[k]
+	s.serial++
+	s.tail = b
+	b.id = makeID(k, s.serial)
+	b.slot = l.blocks.add(b.id)
+	l.blocks.at(b.slot).open = true
+	l.buffers[b.id] = b
+	l.track(blockRef{b.slot, b.id})
+}
+
+// track adds a block to the list of its kind, if there is one.
+func (l *log) track(r blockRef) {
+	switch r.id.kind() {
 	case deaths:
-		l.journal = append(l.journal, slot)
+		l.journal.blocks = append(l.journal.blocks, r)
+	case summaries:
+		l.summaries.blocks = append(l.summaries.blocks, r)
 	case order, notes:
-		l.order = append(l.order, slot)
+		l.order = append(l.order, r.slot)
 	}
 }
 
@@ -87,102 +112,122 @@ func (l *log) seal(k kind) {
 		return
 	}
 	slot := s.tail.slot
-	s.queue, s.tail, s.dirty = append(s.queue, s.tail), nil, false
+	s.queue = append(s.queue, s.tail)
+	s.tail, s.dirty = nil, false
 	l.blocks.at(slot).open = false
 	l.dropIfEmpty(slot)
 }
 
-// put appends r to the stream k and makes it the record of its hash. It reports whether that killed another.
+// put appends r to the stream k and makes it the record of its hash. It reports whether that replaced another.
 func (l *log) put(k kind, hash uint64, r *Record) bool {
 	b := l.tail(k, r.entryLen())
-	p := place{hash: hash, slot: b.slot, valueLen: uint32(len(r.Value)), entryOff: b.front, entryLen: uint16(r.entryLen())}
-	r.putEntry(b.data[b.front:])
-	b.front += p.entryLen
-	p.firstLen = uint16(min(len(r.Value), b.room()))
-	b.back -= p.firstLen
-	p.valueOff = b.back
-	copy(b.data[b.back:], r.Value[:p.firstLen])
-	l.blocks.at(b.slot).hold(int(p.entryLen+p.firstLen), p.size())
-	l.noteExpiry(p.slot, l.cfg.Expires(b.data[int(b.front)-len(r.Meta):b.front]))
+	p := place{hash: hash, slot: b.slot, valueLen: uint32(len(r.Value)), entryOff: uint16(b.used)}
+	e := b.appendEntry(r)
+	p.entryLen = uint16(len(e))
+	p.valueOff = uint16(b.used)
+	p.firstLen = uint16(b.append(r.Value))
+	l.blocks.at(b.slot).hold(p.firstCharge(), p.size())
+	l.noteExpiry(p.slot, l.cfg.Expires(e.metaPrefix()))
 
-	for rest := r.Value[p.firstLen:]; len(rest) > 0; rest = rest[b.carry:] {
+	rest := r.Value[p.firstLen:]
+	for len(rest) > 0 {
 		b = l.tail(k, blockRoom)
-		b.carry = uint16(min(len(rest), blockRoom))
-		b.back -= b.carry
-		copy(b.data[b.back:], rest)
-		l.blocks.at(b.slot).hold(int(b.carry), p.size())
+		b.carry = b.append(rest)
+		l.blocks.at(b.slot).hold(b.carry, p.size())
 		l.blocks.at(b.slot).carried = hash
+		rest = rest[b.carry:]
 	}
-	return l.kill(l.index.shard(hash).set(p))
+	old := l.index.shard(hash).set(p)
+	l.kill(old)
+	return old.found()
 }
 
-func (b *block) hold(bytes int, cost int64) {
+// hold counts bytes of a record with the given size as live here. Negative numbers undo that.
+func (b *block) hold(bytes int, size int64) {
 	b.live += int32(bytes)
-	b.cost += cost
+	b.cost += size
 }
 
 func (l *log) noteExpiry(slot uint32, at int64) {
-	if b := l.blocks.at(slot); at < b.expires {
-		b.expires, l.expires = at, min(l.expires, at)
+	b := l.blocks.at(slot)
+	if at < b.expires {
+		b.expires = at
+		l.expires = min(l.expires, at)
 	}
 }
 
-// pieces calls visit for each block that the live record p touches, with the bytes that it has there.
-func (l *log) pieces(p place, visit func(slot uint32, bytes int)) {
-	slot, bytes := p.slot, int(p.entryLen+p.firstLen)
-	for rest := int(p.valueLen) - int(p.firstLen); ; rest -= bytes {
-		next := l.blocks.at(slot).next.Load()
-		if visit(slot, bytes); rest == 0 {
-			return
-		}
-		slot, bytes = next, min(rest, blockRoom)
+// eachBlockOf calls visit for each block that the live record p touches, with the bytes that it is charged there.
+func (l *log) eachBlockOf(p place, visit func(slot uint32, bytes int)) {
+	room := l.layoutOf(l.blocks.at(p.slot).id()).room()
+	slot := p.slot
+	visit(slot, p.firstCharge())
+	for rest := p.carriedLen(); rest > 0; rest -= room {
+		slot = l.blocks.at(slot).next.Load()
+		visit(slot, min(rest, room))
 	}
 }
 
-// remove kills the record of hash, and reports whether there was one.
-func (l *log) remove(hash uint64) bool { return l.kill(l.index.shard(hash).remove(hash)) }
+// remove deletes the record of hash, and reports whether there was one.
+func (l *log) remove(hash uint64) bool {
+	old := l.index.shard(hash).remove(hash)
+	l.kill(old)
+	return old.found()
+}
 
-// kill ends a record that has just left the index, if there is one.
-// The next commit either drops its block or has its death.
-func (l *log) kill(p place) bool {
+// kill ends a record that has just left the index, if there is one. The journal gets its death, or that of its block.
+func (l *log) kill(p place) {
 	if !p.found() {
-		return false
+		return
 	}
-	l.pieces(p, func(slot uint32, bytes int) {
+	l.eachBlockOf(p, func(slot uint32, bytes int) {
 		l.blocks.at(slot).hold(-bytes, -p.size())
 		l.dropIfEmpty(slot)
 	})
-	if b := l.blocks.at(p.slot); b.blockID() != 0 {
-		b.dead++
-		l.dead++
-		l.appendDeath(makeDeath(b.blockID(), p.entryOff))
+	if id := l.blocks.at(p.slot).id(); id != 0 {
+		l.needDeath(p.slot)
+		l.appendDeath(recordDeath(id, p.entryOff))
 	}
-	return true
 }
 
 func (l *log) dropIfEmpty(slot uint32) {
-	if b := l.blocks.at(slot); b.live == 0 && !b.open && b.blockID().holdsRecords() {
+	b := l.blocks.at(slot)
+	if b.live > 0 || b.open || b.id() == 0 {
+		return
+	}
+	if b.id().holdsRecords() || b.id().kind() == summaries {
 		l.drop(slot)
 	}
 }
 
-// drop forgets a block. If it is still queued, the writer passes over it.
+// drop ends a block that is not open. If it is still queued, the writer passes over it.
 func (l *log) drop(slot uint32) {
 	b := l.blocks.at(slot)
-	l.dead -= int64(b.dead)
-	l.drops = append(l.drops, b.blockID())
-	delete(l.buffers, b.blockID())
-	l.blocks.remove(slot)
+	id := b.id()
+	delete(l.buffers, id)
+	l.blocks.drop(slot)
+	l.newlyDropped = append(l.newlyDropped, slot)
+	l.removeListing(b)
+	l.releaseDeaths(slot)
+	if id.kind() != deaths { // the state says where the journal begins
+		l.needDeath(slot)
+		l.appendDeath(blockDeath(id))
+	}
 }
 
-// pending reports whether a commit would change the file.
+// forget frees the slot of a dropped block that is not in the file.
+func (l *log) forget(slot uint32) {
+	l.releaseDeaths(slot)
+	l.blocks.forget(slot)
+}
+
+// pending reports whether there is something to commit.
 func (l *log) pending() bool {
-	for k := range l.streams {
-		if l.streams[k].pending() {
+	for k := range kinds {
+		if k != summaries && l.streams[k].pending() {
 			return true
 		}
 	}
-	return len(l.drops) > 0
+	return len(l.streams[summaries].queue) > 0 || l.summaryIsDue()
 }
 
 // retire waits for the reads of the file that are under way, and turns away later ones. mu is not held.

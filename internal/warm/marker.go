@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 
 	"github.com/cespare/xxhash/v2"
@@ -12,30 +13,30 @@ import (
 )
 
 const (
-	markerMagic = "readthrough\n"
-	markerSize  = 4 + 8 + 1 + 8 // after the magic
+	markerMagic    = "readthrough\n"
+	markerVersion  = 1
+	markerBodySize = 8 + 1
 )
 
 // A marker is the directory's lock file. It also holds two hints about the data file, which can only make Open
-// more careful, and so are never synced: the number of the last commit, which shows a file that has been set back,
-// and whether an invalidation is missing from it.
+// more careful, and so are never synced.
 type marker struct {
-	os    *os.File
-	cfg   *Config
-	used  bool // the directory has been a cache before
-	seq   uint64
-	stale bool
+	os   *os.File // nil in a read-only directory that has none
+	cfg  *Config
+	used bool // the directory has been a cache before
+
+	commit uint64 // the number of the last one, which shows a file that has been set back
+	stale  bool   // an invalidation is missing from the file
 }
 
-func openMarker(cfg *Config) (*marker, error) {
-	if err := cfg.do("mkdir", func() error { return os.MkdirAll(cfg.Dir, 0o700) }); err != nil {
-		return nil, err
+// openMarker locks the directory, which it creates if need be.
+func (t *Tier) openMarker() (*marker, error) {
+	m := &marker{cfg: &t.cfg}
+	var err error
+	m.os, err = t.openLockFile()
+	if t.readOnly != nil && errors.Is(err, fs.ErrNotExist) {
+		return m, nil
 	}
-	m := &marker{cfg: cfg}
-	err := cfg.do("lock", func() (err error) {
-		m.os, err = os.OpenFile(cfg.path(markerName), os.O_RDWR|os.O_CREATE, 0o600)
-		return err
-	})
 	if err != nil {
 		return nil, err
 	}
@@ -52,31 +53,53 @@ func openMarker(cfg *Config) (*marker, error) {
 	return m, nil
 }
 
+func (t *Tier) openLockFile() (f *os.File, err error) {
+	if t.readOnly != nil {
+		return os.Open(t.path(markerName))
+	}
+	if err := t.cfg.do("mkdir", func() error { return os.MkdirAll(t.dir, 0o700) }); err != nil {
+		return nil, err
+	}
+	err = t.cfg.do("lock", func() (err error) {
+		f, err = osfile.OpenOrCreate(t.path(markerName), os.O_RDWR)
+		return err
+	})
+	return f, err
+}
+
 // parse takes what it can from b. Only a newer version is an error.
 func (m *marker) parse(b []byte) error {
 	m.used = len(b) > 0
-	b, _ = bytes.CutPrefix(b, []byte(markerMagic))
-	err := checkVersioned(b, markerSize)
-	if err == nil {
-		m.seq, m.stale = le.Uint64(b[4:]), b[12] != 0
-	} else if errors.Is(err, ErrDamaged) {
-		return nil
+	version, body, err := parseVersioned(bytes.TrimPrefix(b, []byte(markerMagic)), markerVersion)
+	if err != nil && !errors.Is(err, ErrDamaged) {
+		return err
 	}
-	return err
+	if version == markerVersion && len(body) == markerBodySize {
+		m.commit = le.Uint64(body)
+		m.stale = body[8] != 0
+	}
+	return nil
 }
 
-// write updates the hints, if the disk lets it.
-func (m *marker) write(seq uint64, stale bool) {
-	m.seq, m.stale = seq, stale
-	b := append(le.AppendUint64(le.AppendUint32(nil, formatVersion), seq), 0)
-	if stale {
-		b[len(b)-1] = 1
+// write stores the hints, if the disk lets it.
+func (m *marker) write() {
+	var stale byte
+	if m.stale {
+		stale = 1
 	}
-	b = append([]byte(markerMagic), le.AppendUint64(b, xxhash.Sum64(b))...)
+	b := le.AppendUint32(nil, markerVersion)
+	b = le.AppendUint64(b, m.commit)
+	b = append(b, stale)
+	b = le.AppendUint64(b, xxhash.Sum64(b))
 	_ = m.cfg.do("mark", func() error {
-		_, err := m.os.WriteAt(b, 0)
+		_, err := m.os.WriteAt(append([]byte(markerMagic), b...), 0)
 		return err
 	})
 }
 
-func (m *marker) close() error { return errors.Join(osfile.Unlock(m.os), m.os.Close()) }
+func (m *marker) close() error {
+	if m.os == nil {
+		return nil
+	}
+	return errors.Join(osfile.Unlock(m.os), m.os.Close())
+}

@@ -6,32 +6,43 @@ import (
 	"fmt"
 	"hash/maphash"
 	"io/fs"
+	"maps"
 	"os"
-	"runtime/debug"
+	"path/filepath"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/readthrough/readthrough/internal/blockfile"
+	"github.com/readthrough/readthrough/internal/osfile"
 )
 
 // Open locks and reads a directory. If it is in use, the error is osfile.ErrLocked. The caller must call Start next.
 func Open(cfg Config) (*Tier, error) {
 	t := &Tier{
-		cfg:      cfg,
-		queue:    semaphore.NewWeighted(queueBytes),
-		wake:     make(chan struct{}, 1),
-		done:     make(chan struct{}),
-		progress: make(chan struct{}),
+		cfg:       cfg,
+		queue:     semaphore.NewWeighted(queueBytes),
+		wake:      make(chan struct{}, 1),
+		done:      make(chan struct{}),
+		progress:  make(chan struct{}),
+		untouched: cfg.Existing,
 	}
 	t.cfg.seed = maphash.MakeSeed()
 	t.healthy, t.endHealthy = context.WithCancel(context.Background())
 
+	var err error
+	t.dir, err = filepath.Abs(cfg.Dir)
+	if err != nil {
+		return nil, err
+	}
 	if cfg.Existing {
-		if _, err := os.Stat(cfg.path(dataName)); err != nil {
+		if err := t.checkExisting(); err != nil {
 			return nil, err
 		}
 	}
-	var err error
-	if t.marker, err = openMarker(&t.cfg); err != nil {
+	t.marker, err = t.openMarker()
+	if err != nil {
 		return nil, err
 	}
 	if err := t.openData(); err != nil {
@@ -40,161 +51,204 @@ func Open(cfg Config) (*Tier, error) {
 	return t, nil
 }
 
-// openData loads the data file, or starts a new one if there is none that can be trusted.
-func (t *Tier) openData() error {
-	err := t.load()
-	if t.cfg.Existing {
+// checkExisting requires a data file, and notes if it can only be read.
+func (t *Tier) checkExisting() error {
+	f, err := os.OpenFile(t.path(dataName), os.O_RDWR, 0)
+	if errors.Is(err, syscall.EROFS) || errors.Is(err, fs.ErrPermission) {
+		t.readOnly = fmt.Errorf("the directory is open for reading only: %w", err)
+		return nil
+	}
+	if err != nil {
 		return err
 	}
-	if err == nil && t.content.oversized {
-		if err = t.shrink(); err == nil {
-			err = t.load()
-		} else {
-			// Most likely there is no room for two files, and the smaller bound is what was asked for.
-			t.stats.FailedCommits++
-			t.cfg.Logger.Error("readthrough: cannot shrink the disk tier, so it starts empty", "dir", t.cfg.Dir, "cause", err)
-			return t.startEmpty(t.removeFile)
-		}
-	}
-	switch {
-	case err == nil:
-		return t.cfg.remove(newName)
-	case errors.Is(err, fs.ErrNotExist):
-		return t.startEmpty(t.closeFile)
-	case errors.Is(err, ErrDamaged):
-		if err := t.startEmpty(t.setAside); err != nil {
+	return f.Close()
+}
+
+// openData loads the data file, or starts a new one if there is none that can be trusted.
+func (t *Tier) openData() error {
+	t.access = osfile.AccessOf(t.path(dataName))
+	if t.readOnly == nil {
+		if err := blockfile.Probe(t.path(newName)); err != nil {
 			return err
 		}
-		t.stats.Corruptions++
-		t.cfg.Logger.Error("readthrough: the disk tier is damaged, and starts empty", "dir", t.cfg.Dir, "cause", err)
+	}
+	loaded, err := t.load()
+	switch {
+	case t.cfg.Existing && err != nil:
+		return err
+	case errors.Is(err, fs.ErrNotExist):
+		return t.startEmpty()
+	case errors.Is(err, ErrDamaged):
+		return t.replaceDamaged(err)
+	case err != nil:
+		return err
+	}
+
+	t.report(loaded)
+	if !t.cfg.Existing && t.needsRewrite(loaded) {
+		if err := t.rewrite(); err != nil {
+			return err
+		}
+	}
+	return t.syncLoaded()
+}
+
+// loaded is what load has learnt of the file as a whole.
+type loaded struct {
+	state  state
+	file   *blockfile.Contents
+	survey *survey
+}
+
+// load checks the data file and makes it the tier's. After an error it is closed again.
+func (t *Tier) load() (loaded, error) {
+	f, found, err := t.openFile()
+	if err != nil {
+		return loaded{}, fmt.Errorf("%s: %w", dataName, err)
+	}
+	l := newLog(&t.mu, &t.cfg)
+	l.file.Store(f)
+	if err := t.loadBlocks(l, &found); err != nil {
+		return loaded{}, errors.Join(fmt.Errorf("%s: %w", dataName, err), f.Close())
+	}
+	t.marker.commit = found.state.commit
+	t.clock = found.state.clock
+	t.log.Store(l)
+	t.useFile(l, f)
+	return found, nil
+}
+
+func (t *Tier) openFile() (*blockfile.File, loaded, error) {
+	var found loaded
+	opts := blockfile.Options{ReadOnly: t.readOnly != nil, Fault: t.cfg.Hooks.Fault}
+	f, contents, err := blockfile.Open(t.path(dataName), opts, func(b []byte) (err error) {
+		found.state, err = parseState(b)
+		return err
+	})
+	if err != nil {
+		return nil, found, err
+	}
+	found.file = contents
+	if t.cfg.Existing {
+		t.cfg.Capacity = found.state.capacity
+	}
+	if !t.cfg.Hooks.NoMap {
+		f.Map(max(t.cfg.diskBound(), contents.Bytes+blockSpan))
+	}
+	return f, found, nil
+}
+
+func (t *Tier) loadBlocks(l *log, found *loaded) error {
+	if found.state.commit < t.marker.commit {
+		return fmt.Errorf("%w: it has gone back from commit %d to %d", ErrDamaged, t.marker.commit, found.state.commit)
+	}
+	if t.marker.stale {
+		return fmt.Errorf("%w: an invalidation could not be written to it", ErrDamaged)
+	}
+	var err error
+	found.survey, err = newSurvey(l, found.state, found.file.Blocks)
+	if err != nil {
+		return err
+	}
+	if found.state.isV1 && found.survey.damage != nil && found.file.FreelistDamage != nil {
+		return found.file.FreelistDamage // neither of the two checks is left that would show a missing block of deaths
+	}
+	t.cfg.Resume(found.state.clock)
+	t.content, err = l.load(found.survey)
+	if err == nil && !t.cfg.Existing {
+		found.survey.listUnlisted()
+	}
+	return err
+}
+
+// report logs and counts what Open has had to drop.
+func (t *Tier) report(found loaded) {
+	if cause := found.survey.damage; cause != nil {
+		t.countDamage("block", len(found.survey.damaged), cause)
+		t.untouched = false // its drop is committed, like that of a record which a read finds damaged
+	}
+	if cause := found.file.FreelistDamage; cause != nil {
+		t.countDamage("list of free pages", 1, cause)
+	}
+	for _, reason := range slices.Sorted(maps.Keys(t.content.dropped)) {
+		t.cfg.Logger.Warn("readthrough: dropped entries at Open", "dir", t.cfg.Dir, "entries", t.content.dropped[reason], "reason", reason)
+	}
+}
+
+// syncLoaded makes sure that the disk has what Open has read, which the last process may not have synced.
+// Otherwise a delete that it had made would look done, and the next power cut would undo it.
+//
+// If that cannot be done now, or nothing is to be written yet, it counts as a delete that is still to be committed.
+// Every invalidation then waits for the first commit, which does it.
+func (t *Tier) syncLoaded() error {
+	l := t.log.Load()
+	if !t.cfg.Existing {
+		err := l.file.Load().Prepare()
+		if errors.Is(err, blockfile.ErrInUse) {
+			return fmt.Errorf("%s is open in another program: %w", dataName, err)
+		}
+		if err == nil && t.syncDir() == nil {
+			return nil
+		}
+	}
+	t.queuedDeletes++
+	return nil
+}
+
+// replaceDamaged starts a new file in place of one that may hide a delete.
+func (t *Tier) replaceDamaged(cause error) error {
+	if err := t.setAside(); err != nil {
+		return err
+	}
+	if err := t.startEmpty(); err != nil {
+		return err
+	}
+	t.stats.Corruptions++
+	t.logEmptied(cause)
+	return nil
+}
+
+// startEmpty starts a new file. If the disk is full, that is left to the writer.
+func (t *Tier) startEmpty() error {
+	l := newLog(&t.mu, &t.cfg)
+	t.log.Store(l)
+	t.content = &content{}
+	err := t.createFile(l)
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		t.queuedDeletes++ // the last process may have removed the file, and not have synced that
 		return nil
 	}
 	return err
 }
 
-// startEmpty calls makeWay and then starts a new file. If the disk is full, that is left to the writer.
-func (t *Tier) startEmpty(makeWay func() error) error {
-	if err := makeWay(); err != nil {
-		return err
-	}
-	l := newLog(&t.mu, &t.cfg)
-	t.log.Store(l)
-	t.content = &content{}
-	if err := t.createFile(l); !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
-		return err
-	}
-	return nil
-}
-
-// load checks the data file and makes it the tier's. After an error it is closed again.
-func (t *Tier) load() (err error) {
-	path := t.cfg.path(dataName)
-	f := &file{cfg: &t.cfg}
-	defer func() {
-		if err != nil {
-			err = errors.Join(fmt.Errorf("%s: %w", dataName, err), f.close())
-		}
-	}()
-	defer catchFault(debug.SetPanicOnFault(true), &err)
-
-	if err := f.open(path, &t.cfg); err != nil {
-		return err
-	}
-	found, err := checkPages(&f.reader)
-	switch {
-	case err != nil:
-		return err
-	case found.state.seq < t.marker.seq:
-		return fmt.Errorf("%w: it has gone back from commit %d to %d", ErrDamaged, t.marker.seq, found.state.seq)
-	case t.marker.stale:
-		return fmt.Errorf("%w: an invalidation could not be written to it", ErrDamaged)
-	}
-	f.state, t.marker.seq = found.state, found.state.seq
-	if t.cfg.Existing {
-		t.cfg.Capacity = f.state.capacity
-	}
-	t.cfg.Resume(f.state.clock)
-	l := newLog(&t.mu, &t.cfg)
-	if t.content, err = l.load(found); err != nil {
-		return err
-	}
-	if err := f.openBolt(path); err != nil {
-		return err
-	}
-	t.log.Store(l)
-	t.useFile(l, f)
-	return nil
-}
-
 // Notes returns those saved with the order. It is called before Start.
 func (t *Tier) Notes() []byte { return t.content.notes }
 
-// Start offers admit each record, the least useful first, kills those that it refuses, and starts the writer.
-// admit must not keep the key. After an error the tier is closed.
-func (t *Tier) Start(admit func(key []byte, charge int64, uses int) bool) (err error) {
+// Start offers admit each record, the least useful first, removes those that it refuses, and starts the writer.
+// admit must not keep or change the key. If it panics, the tier is closed.
+func (t *Tier) Start(admit func(key []byte, charge int64, uses int) bool) {
 	started := false
 	defer func() {
 		if !started {
-			err = errors.Join(err, t.release())
+			_ = t.release() // the panic says more
 		}
 	}()
-	defer catchFault(debug.SetPanicOnFault(true), &err)
-
 	l := t.log.Load()
-	var key []byte
 	for r, uses := range t.content.all {
-		key = append(key[:0], t.content.entry(r).key()...) // mapped memory stays here
-		if !admit(key, r.charge(), uses) {
+		if !admit(t.content.key(r), r.charge(), uses) {
 			l.remove(r.hash)
 		}
 	}
-	t.changed(l.pending())
-	t.content, started = nil, true
+	if l.streams[deaths].pending() {
+		t.queuedDeletes++
+	}
+	l.cleaner.changed = true
+	t.content = nil
+	started = true
+	if t.readOnly != nil {
+		t.setErr(t.readOnly)
+		close(t.done)
+		return
+	}
 	go t.write()
-	return nil
-}
-
-// shrink rewrites the data file with only its live records, as bbolt never gives space back.
-func (t *Tier) shrink() error {
-	from, c := t.log.Load(), t.content
-	_, err := t.build(func(f *file) (err error) {
-		defer catchFault(debug.SetPanicOnFault(true), &err)
-		to := newLog(&t.mu, &t.cfg)
-		flush := func() error {
-			b := to.snapshot(everything)
-			offsets, err := f.commit(b)
-			if err == nil {
-				to.committed(b, offsets)
-			}
-			return err
-		}
-
-		// In the order of eviction, so that the records of a block tend to die together.
-		var saved Order
-		var buf []byte
-		for r, uses := range c.all {
-			if int64(len(buf)) < r.size() {
-				buf = make([]byte, r.size())
-			}
-			record, err := from.readRecord(from.lookup(r.hash), buf)
-			if err != nil {
-				return err
-			}
-			to.put(fills, r.hash, &record)
-			saved = saved.Append(record.Key, uses)
-			for len(to.streams[fills].queue) >= maxFillBlocks {
-				if err := flush(); err != nil {
-					return err
-				}
-			}
-		}
-		to.setOrder(saved, nil)
-		for more := true; more; more = to.pending() {
-			if err := flush(); err != nil {
-				return err
-			}
-		}
-		return t.closeFile()
-	})
-	return err
 }

@@ -2,11 +2,10 @@ package warm
 
 import (
 	"errors"
-	"fmt"
 	"iter"
 )
 
-// An Item is a record without its value. Key and Meta are valid until the next is yielded.
+// An Item is a record without its value. Meta has at most MetaPrefixBytes. Key and Meta are valid until the next Item.
 type Item struct {
 	Key, Meta []byte
 	ValueLen  int
@@ -15,32 +14,51 @@ type Item struct {
 	ref ref
 }
 
+// yieldLive yields the records of a listing that are live and that want accepts. It reports false if yield does.
+func (l *log) yieldLive(block blockRef, s listing, want func(*item) bool, yield func(Item) bool) bool {
+	more := true
+	_ = s.eachItem(l.layoutOf(block.id), func(it *item) { // the listing has passed its checksum
+		it.hash, it.slot = l.cfg.hash(it.key), block.slot
+		r := ref{it.place, block.id}
+		if more && l.find(r.hash) == r && want(it) {
+			more = yield(Item{Key: it.key, Meta: it.meta, ValueLen: int(r.valueLen), log: l, ref: r})
+		}
+	})
+	return more
+}
+
 // All yields once each key that is held throughout, and may yield others.
 // No lock is held during the loop's body.
+//
+// Most keys come from the listings. A record that is replaced or moved during the scan can be missed there,
+// so the scan begins by noting every hash, and ends by reading the entries of those that have not come up.
 func (t *Tier) All() iter.Seq[Item] {
 	return func(yield func(Item) bool) {
-		var hashes []uint64
-		var item Item
-		buf := make([]byte, blockSize)
-		read := func(l *log, r ref) error {
-			e, err := l.readEntry(r, buf)
-			if err != nil {
-				return err
+		l := t.log.Load()
+		remaining := l.index.hashes()
+		isNew := func(it *item) bool { return remaining.take(it.hash) }
+		for block, s := range l.listings(l.selectBlocks(func(*block) bool { return true })) {
+			if !l.yieldLive(block, s, isNew, yield) {
+				return
 			}
-			if t.cfg.hash(e.key()) != r.hash {
-				return fmt.Errorf("%w: a key in block %#x has changed", ErrDamaged, r.id)
-			}
-			item = Item{e.key(), e.meta(), e.valueLen(), l, r}
-			return nil
 		}
-		for i := range len(index{}) {
-			hashes = t.log.Load().index[i].hashes(hashes[:0])
-			for _, hash := range hashes {
-				if err := t.visit(hash, read); err == nil && !yield(item) {
-					return
-				} else if errors.Is(err, ErrDamaged) {
-					t.cfg.OnLoss()
-				}
+
+		var last Item
+		buf := new(scratch)
+		read := func(l *log, r ref) error {
+			e, err := l.readEntry(r, buf[:r.entryLen])
+			if err == nil {
+				last = Item{Key: e.key(), Meta: e.metaPrefix(), ValueLen: e.valueLen(), log: l, ref: r}
+			}
+			return err
+		}
+		for hash := range remaining.all {
+			err := t.visit(hash, read)
+			if errors.Is(err, ErrDamaged) {
+				t.cfg.OnLoss()
+			}
+			if err == nil && !yield(last) {
+				return
 			}
 		}
 	}
@@ -60,72 +78,50 @@ func (t *Tier) NextExpiry() int64 {
 	return t.log.Load().expires
 }
 
-// Expired yields, once, the records whose time under Config.Expires has come. It reads only the blocks that have one.
-// No lock is held during the loop's body. One goroutine at a time may use it, and stops early only to close the tier.
+// Expired yields, once, the records whose time under Config.Expires has come. It reads only the listings that have one.
+// A block that cannot be read is left to eviction. No lock is held during the loop's body.
+// One goroutine at a time may use it, and stops early only to close the tier.
 func (t *Tier) Expired(now int64) iter.Seq[Item] {
 	return func(yield func(Item) bool) {
 		l := t.log.Load()
-		for _, due := range l.takeDue(now) {
-			items, next := l.expiredIn(due, now)
-			t.mu.Lock()
-			if l.blocks.at(due.slot).blockID() == due.id {
-				l.noteExpiry(due.slot, next)
-			}
-			t.mu.Unlock()
-			for _, item := range items {
-				if t.Holds(item) && !yield(item) {
-					return
+		for block, s := range l.listings(l.takeDue(now)) {
+			next := int64(Never)
+			isDue := func(it *item) bool {
+				at := l.cfg.Expires(it.meta)
+				if at > now {
+					next = min(next, at)
 				}
+				return at <= now
 			}
+			if !l.yieldLive(block, s, isDue, yield) {
+				return
+			}
+			l.mu.Lock()
+			if l.blocks.isLive(block) {
+				l.noteExpiry(block.slot, next)
+			}
+			l.mu.Unlock()
 		}
 	}
 }
 
-// takeDue lists the blocks with an entry that is due, and clears their times. mu is not held.
-func (l *log) takeDue(now int64) (due []ref) {
+// takeDue selects the blocks with an entry that is due, and clears their times. mu is not held.
+func (l *log) takeDue(now int64) selection {
 	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.expires > now {
-		return nil
+	anyDue := l.expires <= now
+	if anyDue {
+		l.expires = Never
 	}
-	l.expires = Never
-	for slot := range l.blocks.len {
-		switch b := l.blocks.at(slot); {
-		case b.blockID() == 0:
-		case b.expires <= now:
-			b.expires = Never
-			due = append(due, ref{place{slot: slot}, b.blockID()})
-		default:
+	l.mu.Unlock()
+	if !anyDue {
+		return selection{}
+	}
+	return l.selectBlocks(func(b *block) bool {
+		if b.expires > now {
 			l.expires = min(l.expires, b.expires)
+			return false
 		}
-	}
-	return due
-}
-
-// expiredIn returns a block's entries that are due, and when the next will be.
-// A block that cannot be read is left to eviction. mu is not held.
-func (l *log) expiredIn(b ref, now int64) (items []Item, next int64) {
-	s := &l.index[0] // any pin keeps the file open
-	s.pin.RLock()
-	defer s.pin.RUnlock()
-	if s.retired {
-		return nil, Never
-	}
-	h, err := l.readHead(b.slot, b.id)
-	if err != nil {
-		return nil, Never
-	}
-	next = Never
-	err = h.walk(func(e entry, p place) {
-		if at := l.cfg.Expires(e.meta()); at > now {
-			next = min(next, at)
-			return
-		}
-		p.hash, p.slot = l.cfg.hash(e.key()), b.slot
-		items = append(items, Item{e.key(), e.meta(), e.valueLen(), l, ref{p, b.id}})
+		b.expires = Never
+		return true
 	})
-	if err != nil {
-		return nil, Never
-	}
-	return items, next
 }

@@ -2,10 +2,11 @@ package warm
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/readthrough/readthrough/internal/blockfile"
 )
 
 const (
@@ -17,29 +18,35 @@ const (
 
 var errNoRoom = errors.New("the records exceed the capacity")
 
-// write is the writer's goroutine.
+// write is the writer's goroutine. It works in rounds, each of which tries to make one commit.
 func (t *Tier) write() {
 	defer close(t.done)
 	for t.awaitWork() {
 		t.round()
 	}
-	// The first round here also saves the clock, unless the tier was opened only to be looked at.
-	for more := !t.cfg.Existing || t.hasWork(); more; more = t.hasWork() {
+
+	// The tier is closing. The first round here also saves the clock, and one that fails gets a second chance.
+	t.mu.Lock()
+	t.log.Load().summaries.closing = true
+	more := !t.cfg.Existing || t.pending()
+	t.mu.Unlock()
+	for failures := 0; more && failures < 2; {
 		if !t.round() {
-			return
+			failures++
 		}
+		t.mu.Lock()
+		more = t.pending()
+		t.mu.Unlock()
 	}
 }
 
-func (t *Tier) hasWork() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.pending()
-}
-
+// pending reports whether the writer has work. mu is held.
 func (t *Tier) pending() bool {
+	if t.untouched {
+		return false
+	}
 	l := t.log.Load()
-	return t.err != nil || t.buried < t.kills || l.file.Load() == nil || l.pending()
+	return t.err != nil || t.syncedDeletes < t.queuedDeletes || l.file.Load() == nil || l.pending()
 }
 
 // awaitWork returns true when it is time for a round, and false when the tier is closing.
@@ -47,17 +54,19 @@ func (t *Tier) awaitWork() bool {
 	var due <-chan time.Time
 	for {
 		t.mu.Lock()
-		closed, pending, delay := t.closed, t.pending(), commitDelay
-		urgent := t.waiters > 0 || t.err == nil && t.put-t.saved >= commitBytes
-		if t.idle = !pending; t.err != nil {
-			delay = retryDelay
-		}
+		closed, pending, sick := t.closed, t.pending(), t.err != nil
+		urgent := t.waiters > 0 || !sick && t.queuedBytes-t.syncedBytes >= commitBytes
+		t.idle = !pending
 		t.mu.Unlock()
-		if closed || pending && urgent {
-			return !closed
-		}
-		if pending && due == nil {
-			due = time.After(delay)
+		switch {
+		case closed:
+			return false
+		case pending && urgent:
+			return true
+		case pending && due == nil && sick:
+			due = time.After(retryDelay)
+		case pending && due == nil:
+			due = time.After(commitDelay)
 		}
 		select {
 		case <-t.wake:
@@ -75,59 +84,101 @@ func (t *Tier) round() bool {
 	t.mu.Unlock()
 
 	stalled := make(chan struct{})
-	watchdog := time.AfterFunc(cmp.Or(t.cfg.Seams.StallTime, stallTime), func() {
-		t.report(ErrStalled, round)
+	watchdog := time.AfterFunc(cmp.Or(t.cfg.Hooks.StallTime, stallTime), func() {
+		t.reportRound(ErrStalled, round)
 		close(stalled)
 	})
 	err := t.flush()
-	if errors.Is(err, ErrDamaged) {
+	if isLoss(err) {
 		t.lose(err)
 		err = t.flush()
 	}
 	if !watchdog.Stop() {
 		<-stalled
 	}
-	t.report(err, round)
+	t.reportRound(err, round)
 	return err == nil
 }
 
-// flush makes one commit. If that fails, it still tries to make the deaths durable.
+// isLoss reports whether err means that the file can no longer be used.
+func isLoss(err error) bool {
+	return errors.Is(err, ErrDamaged) || errors.Is(err, blockfile.ErrRemoved)
+}
+
+// flush makes one commit. If that fails, it still tries to make the deletes durable.
 func (t *Tier) flush() error {
 	l, err := t.prepareFile()
 	if err != nil {
 		return err
 	}
-	freed, err := l.clean()
-	if err == nil {
-		err = l.compactJournal()
-	}
-	if err == nil {
-		err = t.commit(l, everything, freed)
-	}
-	if err == nil || errors.Is(err, ErrDamaged) {
+	if err := l.compact(); err != nil {
 		return err
 	}
+	t.clean(l)
+	if l.isStuck() {
+		return errNoRoom
+	}
+	err = t.commit(l, everything)
+	if err == nil || isLoss(err) {
+		return err
+	}
+
 	for _, s := range []scope{withoutFills, deathsOnly} {
-		t.mu.Lock()
-		owed := t.buried < t.kills && s == withoutFills || t.buried < t.promised && l.streams[moves].pending()
-		t.mu.Unlock()
-		if !owed {
+		if !t.isWorthTrying(l, s) {
 			break
 		}
-		if smallErr := t.commit(l, s, true); errors.Is(smallErr, ErrDamaged) {
+		if smallErr := t.commit(l, s); isLoss(smallErr) {
 			return smallErr
 		}
 	}
 	return err
 }
 
+// compact shortens the journal and the summaries. It leaves that to commits that have whole blocks to write anyway,
+// so that a small change stays cheap. mu is not held, here or below.
+func (l *log) compact() error {
+	l.mu.Lock()
+	due := l.excess() > 0 || len(l.streams[fills].queue) > 0 || len(l.streams[deaths].queue) > 0
+	l.mu.Unlock()
+	if !due {
+		return nil
+	}
+	l.compactSummaries()
+	return l.compactJournal()
+}
+
+// isStuck reports whether fills are waiting for room that no commit would make.
+func (l *log) isStuck() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for k := moves; k < summaries; k++ {
+		if l.streams[k].pending() {
+			return false
+		}
+	}
+	return len(l.newlyDropped) == 0 && l.streams[fills].pending() && l.fillsThatFit() <= 0
+}
+
+// isWorthTrying reports whether a commit of the smaller scope s would achieve something that the larger has not.
+func (t *Tier) isWorthTrying(l *log, s scope) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s == withoutFills {
+		return t.syncedDeletes < t.queuedDeletes
+	}
+	return t.syncedDeletes < t.requiredDeletes && l.streams[moves].pending()
+}
+
 // prepareFile returns the current log, with a file. It removes the file of a log that has been replaced.
 func (t *Tier) prepareFile() (*log, error) {
 	t.mu.Lock()
-	l, kills := t.log.Load(), t.kills
+	l, deletes := t.log.Load(), t.queuedDeletes
 	t.mu.Unlock()
 	if l.file.Load() != nil {
-		return l, nil
+		if t.dirSynced {
+			return l, nil
+		}
+		return l, t.syncDir()
 	}
 	if err := t.keepLock(); err != nil {
 		return nil, err
@@ -136,71 +187,95 @@ func (t *Tier) prepareFile() (*log, error) {
 		return nil, err
 	}
 	t.mu.Lock()
-	t.buried = kills // no file, so nothing can come back
+	t.syncedDeletes = deletes // there is no file, so nothing can come back
 	t.mu.Unlock()
 	return l, t.createFile(l)
 }
 
-// commit writes one batch of l. It fails if fills are left waiting with no room, and no cleaning to make some.
-func (t *Tier) commit(l *log, s scope, cleaning bool) error {
+// commit writes one batch of l.
+func (t *Tier) commit(l *log, s scope) error {
+	f := l.file.Load()
 	t.mu.Lock()
 	if l != t.log.Load() {
 		t.mu.Unlock()
-		return nil
+		return nil // the next round starts a new file
 	}
-	b, kills := l.snapshot(s), t.kills
-	stuck := !cleaning && len(b.blocks)+len(b.drops) == 0 && l.streams[fills].pending()
+	b, deletes := l.snapshot(s, f.FreeBlocks()), t.queuedDeletes
 	t.mu.Unlock()
-	if stuck {
-		return errNoRoom
+
+	stored, err := t.store(b, f)
+	if err != nil {
+		t.mu.Lock()
+		l.failed(b)
+		t.mu.Unlock()
+		return fmt.Errorf("commit: %w", err)
 	}
 
-	f := l.file.Load()
-	offsets, err := f.commit(b)
-	if err == nil {
-		t.marker.write(f.state.seq, false)
-	}
-	size := f.size()
+	lockErr := t.keepLock()
+	t.marker.stale = false
+	t.marker.write()
+	size := f.Size()
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	l.committed(b, stored)
+	t.markSynced(b.upTo)
+	t.syncedDeletes = deletes
 	t.stats.DiskBytes = size
+	return lockErr
+}
+
+// store completes b's state, and commits b to f.
+func (t *Tier) store(b *batch, f *blockfile.File) ([]blockfile.Block, error) {
+	b.state.commit = t.marker.commit + 1
+	b.state.capacity = t.cfg.Capacity
+	if !t.cfg.Existing {
+		t.clock = t.cfg.Clock()
+	}
+	b.state.clock = t.clock
+	change, err := b.change()
 	if err != nil {
-		l.failed(b)
-		return fmt.Errorf("commit: %w", err)
+		return nil, err
 	}
-	l.committed(b, offsets)
-	t.markSaved(b.upTo)
-	t.buried = kills
-	return nil
+	stored, err := f.Commit(change)
+	if err != nil {
+		return nil, err
+	}
+	t.marker.commit++
+	return stored, nil
 }
 
-func (t *Tier) markSaved(upTo int64) {
-	if upTo > t.saved {
-		t.queue.Release(upTo - t.saved)
-		t.saved = upTo
-	}
-}
-
-// lose gives up a file that can no longer be trusted, and all its records.
+// lose gives up a file that can no longer be used, and all its records.
 func (t *Tier) lose(cause error) {
+	removed := errors.Is(cause, blockfile.ErrRemoved)
 	t.mu.Lock()
 	t.replaceLog()
-	t.stats.Corruptions++
+	if !removed {
+		t.stats.Corruptions++
+	}
 	t.cfg.OnLoss()
 	t.mu.Unlock()
+	if removed {
+		t.cfg.Logger.Error("readthrough: the disk tier's file has been removed, so it starts a new one", "dir", t.cfg.Dir)
+	} else {
+		t.logEmptied(cause)
+	}
+}
+
+func (t *Tier) logEmptied(cause error) {
 	t.cfg.Logger.Error("readthrough: the disk tier is damaged, and starts empty", "dir", t.cfg.Dir, "cause", cause)
 }
 
-// report tells the waiters and the log how a round stands.
-func (t *Tier) report(err error, round int64) {
+// reportRound tells the waiters and the log how a round stands.
+func (t *Tier) reportRound(err error, round int64) {
 	stall := errors.Is(err, ErrStalled)
 	t.mu.Lock()
-	owed := t.buried < t.promised
+	owed := t.syncedDeletes < t.requiredDeletes
 	t.mu.Unlock()
 	if err != nil && !stall && owed {
 		// The file may hold a value that a caller has invalidated. Should the process end now, it must not be used.
-		t.marker.write(t.marker.seq, true)
+		t.marker.stale = true
+		t.marker.write()
 	}
 
 	t.mu.Lock()
@@ -219,17 +294,4 @@ func (t *Tier) report(err error, round int64) {
 	} else if was != nil && err == nil {
 		t.cfg.Logger.Info("readthrough: writing to disk again", "dir", t.cfg.Dir)
 	}
-}
-
-// setErr sets the disk's health and wakes those who wait.
-func (t *Tier) setErr(err error) {
-	if err != nil {
-		t.endHealthy()
-	} else if t.err != nil {
-		t.healthy, t.endHealthy = context.WithCancel(context.Background())
-	}
-	t.err = err
-	t.sick.Store(err != nil)
-	close(t.progress)
-	t.progress = make(chan struct{})
 }

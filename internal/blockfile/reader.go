@@ -1,0 +1,173 @@
+package blockfile
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"runtime/debug"
+	"sync/atomic"
+	"time"
+
+	"github.com/edsrzf/mmap-go"
+
+	"github.com/readthrough/readthrough/internal/prefetch"
+)
+
+const (
+	// maxDiskReads is how many reads may wait for the disk at once. Each one holds a thread.
+	maxDiskReads = 256
+
+	// residencyTime is how long a page that was seen in the page cache is taken to be still there.
+	residencyTime = 4 * time.Second
+
+	// maxReadAhead is the most that one piece of advice asks for. Linux cuts it to what the device takes in one request.
+	maxReadAhead = 512 << 10
+)
+
+// A reader reads blocks from the page cache or the disk.
+//
+// Copying from a mapping is several times faster than a system call. But a goroutine that faults on a page from the
+// disk keeps its place in Go's scheduler while it waits, so a few such reads stop the whole program. The mapping is
+// therefore used only for pages that are known to be in memory, and all else is read with pread.
+// The kernel is told not to read around either, so a read takes from the disk only the pages that it needs.
+type reader struct {
+	os        *os.File
+	fd        int
+	mapping   mmap.MMap // may be nil, and may be longer than the file
+	diskReads chan struct{}
+
+	epoch      atomic.Uint32 // in the upper half, as in a Residency; it goes up residencyTime after its first use
+	epochInUse atomic.Bool
+	epochTimer *time.Timer
+}
+
+// A Residency remembers which of a block's pages are in the page cache. It belongs to one block, and is only a hint.
+// The lower half has a bit for each page, and the upper half has the epoch in which they were seen.
+type Residency struct{ bits atomic.Uint32 }
+
+const (
+	pageBits  = 1<<blockPages - 1
+	epochStep = 1 << blockPages
+)
+
+// Forget is for a Residency that passes to another block.
+func (r *Residency) Forget() { r.bits.Store(0) }
+
+func (r *reader) startReading() {
+	r.fd = int(r.os.Fd())
+	r.diskReads = make(chan struct{}, maxDiskReads)
+	adviseRandom(r.fd)
+	r.epoch.Store(epochStep)
+	r.epochTimer = time.AfterFunc(residencyTime, func() {
+		r.epochInUse.Store(false)
+		r.epoch.Add(epochStep)
+	})
+	r.epochTimer.Stop()
+}
+
+// pageMask returns the bits of the pages that hold n bytes from off in the block at offset.
+func pageMask(offset int64, off, n int) uint32 {
+	start := uint(offset%PageSize) + uint(off)
+	first, end := start/PageSize, (start+uint(n)+PageSize-1)/PageSize
+	return (1<<end - 1<<first) & pageBits
+}
+
+// InMemory reports whether n bytes from off in the block at offset can be copied from the mapping.
+func (r *reader) InMemory(residency *Residency, offset int64, off, n int) bool {
+	if offset+BlockSpan > int64(len(r.mapping)) {
+		return false
+	}
+	bits, epoch := residency.bits.Load(), r.epoch.Load()
+	if bits&^pageBits != epoch {
+		bits = epoch | residentPages(r.mapping, offset-offset%PageSize)
+		residency.bits.Store(bits)
+		if !r.epochInUse.Load() && r.epochInUse.CompareAndSwap(false, true) {
+			r.epochTimer.Reset(residencyTime)
+		}
+	}
+	mask := pageMask(offset, off, n)
+	return bits&mask == mask
+}
+
+// Read fills dst from off in the block at offset, and adds it to sum, which may be nil. Any failure is ErrDamaged.
+func (r *reader) Read(residency *Residency, offset int64, off int, dst []byte, sum *CRC) error {
+	if r.InMemory(residency, offset, off, len(dst)) {
+		return r.copyMapped(dst, offset+int64(off), sum)
+	}
+	if err := r.ReadAt(dst, offset+int64(off)); err != nil {
+		return err
+	}
+	residency.bits.Or(pageMask(offset, off, len(dst)))
+	sum.Add(dst)
+	return nil
+}
+
+// Prefetch starts loading n bytes at offset into the CPU's cache, if they are mapped.
+func (r *reader) Prefetch(offset int64, n int) {
+	if offset+int64(n) <= int64(len(r.mapping)) {
+		prefetch.Bytes(r.mapping[offset:][:n])
+	}
+}
+
+func (r *reader) copyMapped(dst []byte, offset int64, sum *CRC) (err error) {
+	defer catchFault(debug.SetPanicOnFault(true), &err)
+	src := r.mapping[offset:][:len(dst)]
+	for len(src) > 0 {
+		n := min(len(src), PageSize)
+		if n < len(src) { // the next piece comes from memory while this one is summed
+			prefetch.Bytes(src[n:min(len(src), 2*n)])
+		}
+		copy(dst, src[:n])
+		sum.Add(dst[:n])
+		src, dst = src[n:], dst[n:]
+	}
+	return nil
+}
+
+// catchFault is deferred with the result of debug.SetPanicOnFault(true). It turns a fault on mapped memory,
+// as when the file has been cut short or the disk cannot be read, into an error.
+func catchFault(panicOnFault bool, err *error) {
+	debug.SetPanicOnFault(panicOnFault)
+	if r := recover(); r != nil {
+		if _, isFault := r.(interface{ Addr() uintptr }); !isFault {
+			panic(r)
+		}
+		*err = fmt.Errorf("%w: %w", ErrDamaged, io.ErrUnexpectedEOF)
+	}
+}
+
+// ReadAt fills dst from offset in the file, with a system call. Any failure is ErrDamaged.
+func (r *reader) ReadAt(dst []byte, offset int64) error {
+	r.diskReads <- struct{}{}
+	err := r.readNow(dst, offset)
+	<-r.diskReads
+	return err
+}
+
+// readNow is ReadAt for a commit, which does not queue behind the other readers.
+func (r *reader) readNow(dst []byte, offset int64) error {
+	if _, err := r.os.ReadAt(dst, offset); err != nil {
+		return fmt.Errorf("%w: reading at offset %d: %w", ErrDamaged, offset, err)
+	}
+	return nil
+}
+
+// ReadAhead starts reading n bytes at offset from the disk, and does not wait for them. It is only advice.
+func (r *reader) ReadAhead(offset int64, n int) {
+	for n > 0 {
+		part := min(n, maxReadAhead-int(offset%PageSize))
+		adviseWillNeed(r.fd, offset, part)
+		offset += int64(part)
+		n -= part
+	}
+}
+
+func (r *reader) stopReading() error {
+	r.epochTimer.Stop()
+	var err error
+	if r.mapping != nil {
+		err = r.mapping.Unmap()
+	}
+	return errors.Join(err, r.os.Close())
+}

@@ -1,0 +1,204 @@
+package warm
+
+import (
+	"fmt"
+
+	"github.com/readthrough/readthrough/internal/blockfile"
+)
+
+// The methods in this file are called without mu, by a caller who keeps the file open.
+
+// readAheadPieces is how many pieces of a large value are asked for at once.
+const readAheadPieces = 64
+
+// A scratch has room for a block in any layout.
+type scratch [blockSpan]byte
+
+// A piece is the part of a record that lies in one block.
+type piece struct {
+	blockRef
+	off, len int
+	rest     int // the bytes of the value in later blocks
+}
+
+func (r ref) entryPiece() piece {
+	return piece{blockRef: blockRef{r.slot, r.id}, off: int(r.entryOff), len: int(r.entryLen)}
+}
+
+func (r ref) firstValuePiece() piece {
+	return piece{blockRef: blockRef{r.slot, r.id}, off: int(r.valueOff), len: int(r.firstLen), rest: r.carriedLen()}
+}
+
+// firstPiece returns what r has in its first block, from its entry to its value, if it has currentLayout.
+func (r ref) firstPiece() piece {
+	p := r.firstValuePiece()
+	p.off -= int(r.entryLen)
+	p.len += int(r.entryLen)
+	return p
+}
+
+// nextPiece returns the piece after p, which is not the last. If the record has been deleted, the slot may be wrong.
+// Reading the piece then fails, since the block there has another id.
+func (l *log) nextPiece(p piece) piece {
+	y := l.layoutOf(p.id)
+	n := min(p.rest, y.room())
+	next := blockRef{l.blocks.at(p.slot).next.Load(), p.id + 1}
+	return piece{blockRef: next, off: y.carryOffset(n), len: n, rest: p.rest - n}
+}
+
+// readPiece copies p to dst, and adds it to sum, which may be nil. It takes no lock for a block that is on disk.
+// The file's pages are used again only after the block has been dropped, so the copy is good if it is live afterwards.
+func (l *log) readPiece(p piece, dst []byte, sum *blockfile.CRC) error {
+	dst = dst[:p.len]
+	b := l.blocks.at(p.slot)
+	offset := b.offset.Load()
+	if offset == 0 {
+		l.mu.Lock()
+		buf := l.buffers[p.id]
+		if buf != nil {
+			copy(dst, buf.data[p.off:])
+		}
+		offset = b.offset.Load()
+		l.mu.Unlock()
+		if buf != nil {
+			sum.Add(dst)
+			return nil
+		}
+	}
+	var err error
+	if offset != 0 {
+		err = l.file.Load().Read(&b.residency, offset, p.off, dst, sum)
+	}
+	if b.id() != p.id {
+		return errMoved
+	}
+	return err
+}
+
+// diskOffset returns where p is in the file if a read of it may have to wait for the disk, or else 0.
+func (l *log) diskOffset(p piece) int64 {
+	b := l.blocks.at(p.slot)
+	offset := b.offset.Load()
+	if offset == 0 || l.file.Load().InMemory(&b.residency, offset, p.off, p.len) {
+		return 0
+	}
+	return offset + int64(p.off)
+}
+
+// readAhead asks the disk for p and the pieces after it. Those in neighbouring blocks go in one request.
+func (l *log) readAhead(p piece) {
+	var start, end int64
+	request := func() {
+		if end > start {
+			l.file.Load().ReadAhead(start, int(end-start))
+		}
+	}
+	for range readAheadPieces {
+		if offset := l.diskOffset(p); offset != 0 {
+			if offset < end || offset > end+pageSize {
+				request()
+				start = offset
+			}
+			end = offset + int64(p.len)
+		}
+		if p.rest == 0 {
+			break
+		}
+		p = l.nextPiece(p)
+	}
+	request()
+}
+
+// readAheadRecord asks the disk for r, or for the start of a large one.
+func (l *log) readAheadRecord(r ref) {
+	if l.layoutOf(r.id) == v1Layout {
+		l.readAhead(r.entryPiece())
+		l.readAhead(r.firstValuePiece())
+	} else {
+		l.readAhead(r.firstPiece())
+	}
+}
+
+// readRecord reads r's entry into buf and its value into value, which have the right lengths.
+// It adds the value to sum, which may be nil, and leaves it to the caller to verify the record.
+func (l *log) readRecord(r ref, buf, value []byte, sum *blockfile.CRC) (entry, error) {
+	if r.carriedLen() > 0 || l.layoutOf(r.id) == v1Layout {
+		l.readAheadRecord(r)
+	}
+	if err := l.readFirstBlock(r, buf, value, sum); err != nil {
+		return nil, err
+	}
+	p := r.firstValuePiece()
+	for count := 1; p.rest > 0; count++ {
+		value = value[p.len:]
+		p = l.nextPiece(p)
+		if count%(readAheadPieces/2) == 0 {
+			l.readAhead(p)
+		}
+		if err := l.readPiece(p, value, sum); err != nil {
+			return nil, err
+		}
+	}
+	return r.parseEntry(buf)
+}
+
+// readFirstBlock reads r's entry and what the same block has of its value.
+func (l *log) readFirstBlock(r ref, buf, value []byte, sum *blockfile.CRC) error {
+	if l.layoutOf(r.id) == currentLayout && l.diskOffset(r.firstPiece()) != 0 {
+		// One system call reads both.
+		both := l.scratch.Get().(*scratch)
+		defer l.scratch.Put(both)
+		if err := l.readPiece(r.firstPiece(), both[:], nil); err != nil {
+			return err
+		}
+		copy(buf, both[:r.entryLen])
+		copy(value, both[r.entryLen:][:r.firstLen])
+		sum.Add(value[:r.firstLen])
+		return nil
+	}
+	if offset := l.blocks.at(r.slot).offset.Load(); offset != 0 {
+		l.file.Load().Prefetch(offset+int64(r.valueOff), min(int(r.firstLen), pageSize))
+	}
+	if err := l.readPiece(r.entryPiece(), buf, nil); err != nil {
+		return err
+	}
+	return l.readPiece(r.firstValuePiece(), value, sum)
+}
+
+// readEntry reads r's entry alone into buf, which has its length.
+func (l *log) readEntry(r ref, buf []byte) (entry, error) {
+	if err := l.readPiece(r.entryPiece(), buf, nil); err != nil {
+		return nil, err
+	}
+	e, err := r.parseEntry(buf)
+	if err != nil {
+		return nil, err
+	}
+	return e, l.checkKey(r, e)
+}
+
+// copyRecord reads all of r into buf, to be put elsewhere.
+func (l *log) copyRecord(r ref, buf []byte) (Record, error) {
+	value := buf[r.entryLen:r.size()]
+	e, err := l.readRecord(r, buf[:r.entryLen], value, nil)
+	if err != nil {
+		return Record{}, err
+	}
+	return e.record(value, l.layoutOf(r.id).salt(r.id)), l.checkKey(r, e)
+}
+
+// parseEntry checks that buf is an entry with r's lengths.
+func (r ref) parseEntry(buf []byte) (entry, error) {
+	e, ok := parseEntry(buf)
+	if !ok || len(e) != len(buf) || e.valueLen() != int(r.valueLen) {
+		return nil, fmt.Errorf("%w: block %#x has a bad entry at offset %d", ErrDamaged, r.id, r.entryOff)
+	}
+	return e, nil
+}
+
+func (l *log) checkKey(r ref, e entry) error {
+	if l.cfg.hash(e.key()) != r.hash {
+		return fmt.Errorf("%w: a key in block %#x has changed", ErrDamaged, r.id)
+	}
+	return nil
+}
