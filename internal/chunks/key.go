@@ -32,6 +32,14 @@ const (
 // IsKey reports whether key is one of this package's.
 func IsKey(key []byte) bool { return len(key) == keyBytes && bytes.HasPrefix(key, []byte(keyPrefix)) }
 
+// IDOf returns the ID of the body that key belongs to, if key is one of this package's.
+func IDOf(key []byte) (ID, bool) {
+	if !IsKey(key) {
+		return ID{}, false
+	}
+	return ID(key[len(keyPrefix):]), true
+}
+
 func (s *Store) key(id ID, index int64) []byte {
 	key := make([]byte, 0, keyBytes)
 	key = append(key, keyPrefix...)
