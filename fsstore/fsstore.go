@@ -14,6 +14,7 @@ import (
 	"io/fs"
 	"math"
 	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
@@ -41,10 +42,9 @@ type Options struct {
 	MaxBytes int64
 }
 
-// A Store reads files. It is a [readthrough.Loader], and safe for concurrent use.
+// A Store reads files. It is a [readthrough.Loader] and an object.Source, and safe for concurrent use.
 type Store struct {
 	fsys     fs.FS
-	root     *os.Root // nil unless OpenDir made the Store
 	maxBytes int64
 }
 
@@ -65,26 +65,25 @@ func New(fsys fs.FS, opts *Options) (*Store, error) {
 }
 
 // OpenDir returns a Store over dir, opened as an [os.Root]: neither a key nor a symbolic link leads out of it.
-// opts may be nil.
+// dir is looked up afresh for each load, so it may be a link that a deploy moves. opts may be nil.
 func OpenDir(dir string, opts *Options) (*Store, error) {
 	root, err := os.OpenRoot(dir)
 	if err != nil {
 		return nil, fmt.Errorf("fsstore: %w", err)
 	}
-	s, err := New(root.FS(), opts)
-	if err != nil {
-		return nil, errors.Join(err, root.Close())
+	root.Close()
+	if dir, err = filepath.Abs(dir); err != nil { // the process may change its directory later
+		return nil, fmt.Errorf("fsstore: %w", err)
 	}
-	s.root = root
-	return s, nil
+	return New(&directory{path: dir}, opts)
 }
 
-// Close releases the directory that [OpenDir] opened. A cache closes its Store when it is closed itself.
+// Close makes a Store from [OpenDir] refuse further loads. A cache closes its Store when it is closed itself.
 func (s *Store) Close() error {
-	if s.root == nil {
-		return nil
+	if dir, ok := s.fsys.(*directory); ok {
+		dir.closed.Store(true)
 	}
-	return s.root.Close()
+	return nil
 }
 
 // Get returns the contents of the file that key names.
@@ -125,11 +124,11 @@ func (s *Store) Stream(ctx context.Context, key []byte) (io.ReadSeekCloser, Info
 	if _, err := s.stat(name); err != nil {
 		return nil, Info{}, describe(name, err)
 	}
-	f, info, err := s.open(name)
+	f, err := s.open(name)
 	if err != nil {
 		return nil, Info{}, describe(name, err)
 	}
-	seeker, ok := f.(io.Seeker)
+	seeker, ok := f.File.(io.Seeker)
 	if !ok {
 		f.Close()
 		return nil, Info{}, describe(name, fmt.Errorf("seek: %w", errors.ErrUnsupported))
@@ -137,15 +136,17 @@ func (s *Store) Stream(ctx context.Context, key []byte) (io.ReadSeekCloser, Info
 	return struct {
 		io.ReadCloser
 		io.Seeker
-	}{steadyFile{f, info}, seeker}, info, nil
+	}{f, seeker}, f.info(), nil
 }
 
 // A steadyFile gives bytes only while the file is as it was when it was opened,
 // so that they are never part of one version and part of the next.
 type steadyFile struct {
 	fs.File
-	opened Info
+	opened fs.FileInfo
 }
+
+func (f steadyFile) info() Info { return Info{Size: f.opened.Size(), ModTime: f.opened.ModTime()} }
 
 func (f steadyFile) Read(p []byte) (int, error) {
 	n, readErr := f.File.Read(p)
@@ -153,7 +154,7 @@ func (f steadyFile) Read(p []byte) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	if !f.opened.equal(Info{Size: now.Size(), ModTime: now.ModTime()}) {
+	if !f.info().equal(Info{Size: now.Size(), ModTime: now.ModTime()}) {
 		return 0, errChanging
 	}
 	return n, readErr
@@ -167,28 +168,29 @@ func (s *Store) stat(name string) (Info, error) {
 	return regular(fs.Stat(s.fsys, name))
 }
 
-func (s *Store) open(name string) (fs.File, Info, error) {
+func (s *Store) open(name string) (steadyFile, error) {
 	f, err := s.fsys.Open(name)
 	if err != nil {
-		return nil, Info{}, absence(err)
+		return steadyFile{}, absence(err)
 	}
-	info, err := regular(f.Stat())
-	if err != nil {
+	opened, err := f.Stat()
+	if _, err := regular(opened, err); err != nil {
 		f.Close()
-		return nil, Info{}, err
+		return steadyFile{}, err
 	}
-	return f, info, nil
+	return steadyFile{f, opened}, nil
 }
 
 func (s *Store) read(ctx context.Context, name string) (readthrough.Entry, error) {
 	began := time.Now()
-	f, info, err := s.open(name)
+	f, err := s.open(name)
 	if err != nil {
 		return readthrough.Entry{}, err
 	}
 	defer f.Close()
 
-	value, err := s.readAll(ctx, steadyFile{f, info}, info.Size)
+	info := f.info()
+	value, err := s.readAll(ctx, f, info.Size)
 	if err != nil {
 		return readthrough.Entry{}, err
 	}

@@ -37,12 +37,17 @@ func ParseInfo(metadata []byte) (Info, error) {
 
 func (i Info) metadata(readAt time.Time) []byte {
 	b := append(make([]byte, 0, metadataLen), tagSettled)
-	if i.ModTime.IsZero() || readAt.Sub(i.ModTime).Abs() <= timeResolution {
+	if !i.isSettled(readAt) {
 		b[0] = tagUnsettled
 	}
 	b = binary.LittleEndian.AppendUint64(b, uint64(i.Size))
 	b = binary.LittleEndian.AppendUint64(b, uint64(i.ModTime.Unix()))
 	return binary.LittleEndian.AppendUint32(b, uint32(i.ModTime.Nanosecond()))
+}
+
+// isSettled reports whether any write after readAt is sure to change the modification time.
+func (i Info) isSettled(readAt time.Time) bool {
+	return !i.ModTime.IsZero() && readAt.Sub(i.ModTime).Abs() > timeResolution
 }
 
 // vouchesFor reports whether a file that now looks like i still holds the value that came with metadata.

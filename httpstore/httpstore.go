@@ -40,7 +40,7 @@ type Options struct {
 	MaxBytes int64
 }
 
-// A Store loads keys with GET requests. It is a [readthrough.Loader], and safe for concurrent use.
+// A Store loads keys with GET requests. It is a [readthrough.Loader] and an object.Source, and safe for concurrent use.
 type Store struct {
 	client   http.Client
 	base     *httpcache.Base

@@ -6,8 +6,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"github.com/minio/minio-go/v7"
 )
 
 // Metadata is this tag and the fields of an Info, one a line. They come from headers, which hold no newline.
@@ -37,13 +35,27 @@ func (i Info) metadata() []byte {
 	return []byte(strings.Join(fields, "\n"))
 }
 
-func infoOf(object minio.ObjectInfo, header http.Header) Info {
+func infoOf(header http.Header) Info {
+	modTime, err := time.Parse(time.RFC3339Nano, header.Get("X-Minio-Source-Mtime")) // which a replica of MinIO sends
+	if err != nil {
+		modTime = parseTime(header.Get("Last-Modified"))
+	}
 	return Info{
-		ModTime:            object.LastModified,
+		ModTime:            modTime,
 		ETag:               header.Get("ETag"),
 		ContentType:        header.Get("Content-Type"),
 		ContentEncoding:    header.Get("Content-Encoding"),
 		ContentDisposition: header.Get("Content-Disposition"),
 		CacheControl:       strings.Join(header.Values("Cache-Control"), ", "),
 	}
+}
+
+// parseTime returns the zero time for text that is no date. Some services write the day with one digit, or the year with two.
+func parseTime(text string) time.Time {
+	for _, layout := range []string{"Mon, _2 Jan 2006 15:04:05 GMT", "Mon, _2 Jan 06 15:04:05 GMT"} {
+		if t, err := time.Parse(layout, text); err == nil {
+			return t
+		}
+	}
+	return time.Time{}
 }

@@ -4,7 +4,7 @@
 // A key is an object's name, less [Options.Prefix]. A missing object is [readthrough.ErrNotFound]; a missing bucket,
 // a refusal and every other failure are errors, in which [errors.As] finds the service's [minio.ErrorResponse].
 // A key that cannot be a name, or has a "." or ".." segment, is an error that wraps [fs.ErrInvalid].
-// A refresh sends the cached ETag, and transfers the object only if it has changed.
+// A refresh compares ETags, and transfers the object only if it has changed.
 package s3store
 
 import (
@@ -17,6 +17,7 @@ import (
 	"math"
 	"net/http"
 	"strings"
+	"sync/atomic"
 
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
@@ -39,11 +40,13 @@ type Options struct {
 	MaxBytes int64
 }
 
-// A Store reads objects. It is a [readthrough.Loader], and safe for concurrent use.
+// A Store reads objects. It is a [readthrough.Loader] and an object.Source, and safe for concurrent use.
 type Store struct {
 	client minio.Core // whose GetObject is one request, made at once
 	bucket string
 	opts   Options
+
+	hasOddFields atomic.Bool // the client has refused a response for its header
 }
 
 // New returns a Store over bucket. It makes no request. opts may be nil.
@@ -76,33 +79,37 @@ func (s *Store) Get(ctx context.Context, key []byte) ([]byte, error) {
 	return resp.Value, err
 }
 
-// Load implements [readthrough.Loader] with one request. [ParseInfo] reads the metadata that it gives.
+// Load implements [readthrough.Loader] with one GET. [ParseInfo] reads the metadata that it gives.
+// A refresh is a HEAD, which brings the metadata up to date, with a GET after it if the object has changed.
 func (s *Store) Load(ctx context.Context, req readthrough.Request) (readthrough.Response, error) {
 	name, err := s.objectName(req.Key)
 	if err != nil {
 		return readthrough.Response{}, s.describe(req.Key, err)
 	}
-	get := storedBytes()
+	fields := http.Header{}
 	cached, err := ParseInfo(req.Metadata)
 	conditional := req.Refresh && err == nil && cached.ETag != ""
 	if conditional {
-		get.Set("If-None-Match", cached.ETag)
+		if now, ok := s.confirm(ctx, name, cached.ETag); ok {
+			return readthrough.Response{NotModified: true, Entry: readthrough.Entry{Metadata: now.metadata()}}, nil
+		}
+		fields.Set("If-None-Match", cached.ETag) // in case it is only the HEAD that failed
 	}
 
-	body, object, header, err := s.client.GetObject(ctx, s.bucket, name, get)
+	a, err := s.request(ctx, http.MethodGet, name, fields)
 	if conditional && minio.ToErrorResponse(err).StatusCode == http.StatusNotModified {
 		return readthrough.Response{NotModified: true}, nil
 	}
 	if err != nil {
 		return readthrough.Response{}, s.describe(req.Key, err)
 	}
-	defer body.Close()
+	defer a.body.Close()
 
-	value, err := s.readAll(body, object.Size)
+	value, err := s.readAll(a.body, a.length)
 	if err != nil {
 		return readthrough.Response{}, s.describe(req.Key, err)
 	}
-	return readthrough.Response{Entry: readthrough.Entry{Value: value, Metadata: infoOf(object, header).metadata()}}, nil
+	return readthrough.Response{Entry: readthrough.Entry{Value: value, Metadata: infoOf(a.header).metadata()}}, nil
 }
 
 func (s *Store) objectName(key []byte) (string, error) {
@@ -120,13 +127,6 @@ func (s *Store) objectName(key []byte) (string, error) {
 		}
 	}
 	return name, nil
-}
-
-// storedBytes asks for an object as it is. Otherwise net/http may unzip it, depending on the client's transport.
-func storedBytes() minio.GetObjectOptions {
-	var get minio.GetObjectOptions
-	get.Set("Accept-Encoding", "identity")
-	return get
 }
 
 // readAll reads a body of the given size, which is -1 if the service did not state it.

@@ -50,9 +50,17 @@ func counting(requests *atomic.Int64, service http.Handler) http.Handler {
 
 // clientOf returns a client with static keys, which can dial nothing but server.
 func clientOf(server *httptest.Server) *minio.Client {
-	address := server.Listener.Addr().String()
+	return clientAt(server.Listener.Addr().String(), testKeys())
+}
+
+func testKeys() *credentials.Credentials {
+	return credentials.NewStaticV4("test-id", "test-secret", "")
+}
+
+// clientAt returns a client that can dial nothing but address. With no credentials it is anonymous.
+func clientAt(address string, creds *credentials.Credentials) *minio.Client {
 	client, err := minio.New(address, &minio.Options{
-		Creds:      credentials.NewStaticV4("test-id", "test-secret", ""),
+		Creds:      creds,
 		Region:     "us-east-1",
 		MaxRetries: 1,
 		Transport: &http.Transport{DialContext: func(ctx context.Context, network, to string) (net.Conn, error) {

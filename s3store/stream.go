@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"strings"
 )
 
@@ -16,16 +17,16 @@ func (s *Store) Stream(ctx context.Context, key []byte) (io.ReadSeekCloser, Info
 	if err != nil {
 		return nil, Info{}, s.describe(key, err)
 	}
-	body, object, header, err := s.client.GetObject(ctx, s.bucket, name, storedBytes())
+	a, err := s.request(ctx, http.MethodGet, name, http.Header{})
 	if err != nil {
 		return nil, Info{}, s.describe(key, err)
 	}
-	if object.Size < 0 {
-		body.Close()
+	if a.length < 0 {
+		a.body.Close()
 		return nil, Info{}, s.describe(key, errors.New("the service did not state the object's size"))
 	}
-	info := infoOf(object, header)
-	return &stream{ctx: ctx, store: s, name: name, info: info, size: object.Size, body: body}, info, nil
+	info := infoOf(a.header)
+	return &stream{ctx: ctx, store: s, name: name, info: info, size: a.length, body: a.body}, info, nil
 }
 
 // A stream seeks lazily, so that asking for the size and going back, as http.ServeContent does, costs nothing.
@@ -58,16 +59,15 @@ func (s *stream) Read(p []byte) (int, error) {
 
 // reopen replaces the body with one that starts at offset.
 func (s *stream) reopen() error {
-	get := storedBytes()
-	get.Set("Range", fmt.Sprintf("bytes=%d-", s.offset))
-	body, object, header, err := s.store.client.GetObject(s.ctx, s.store.bucket, s.name, get)
+	a, err := s.store.request(s.ctx, http.MethodGet, s.name, http.Header{"Range": {fmt.Sprintf("bytes=%d-", s.offset)}})
 	if err != nil {
 		return err
 	}
+	body, now := a.body, infoOf(a.header)
 	switch {
-	case header.Get("ETag") != s.info.ETag || s.info.ETag == "" && !object.LastModified.Equal(s.info.ModTime):
+	case now.ETag != s.info.ETag || s.info.ETag == "" && !now.ModTime.Equal(s.info.ModTime):
 		err = errors.New("the object was replaced while it was read")
-	case s.offset > 0 && !strings.HasPrefix(header.Get("Content-Range"), fmt.Sprintf("bytes %d-", s.offset)):
+	case s.offset > 0 && !strings.HasPrefix(a.header.Get("Content-Range"), fmt.Sprintf("bytes %d-", s.offset)):
 		err = errors.New("the service ignored the range")
 	default:
 		body, s.body, s.bodyOffset = s.body, body, s.offset
