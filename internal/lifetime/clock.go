@@ -16,6 +16,7 @@ type Clock struct {
 	atStart   atomic.Int64 // the time at start
 	lead      atomic.Int64 // how far the Clock is ahead of the wall clock
 	nextCheck atomic.Int64 // when to look at the wall clock, in nanoseconds since start
+	recent    recentReading
 }
 
 const (
@@ -29,6 +30,7 @@ const (
 func NewClock(wall func() time.Time) *Clock {
 	c := &Clock{start: time.Now(), wall: wall}
 	c.atStart.Store(c.wallAtStart())
+	c.recent.init(c.start)
 	return c
 }
 
@@ -41,12 +43,18 @@ func (c *Clock) wallAtStart() int64 {
 
 // Now returns the time.
 func (c *Clock) Now() int64 {
+	elapsed := c.sinceStart()
+	return c.atStart.Load() + elapsed
+}
+
+// sinceStart reads the monotonic clock. When it is time to, it also brings atStart up to date.
+func (c *Clock) sinceStart() int64 {
 	elapsed := int64(time.Since(c.start))
 	due := c.nextCheck.Load()
 	if elapsed >= due && c.nextCheck.CompareAndSwap(due, elapsed+checkInterval) {
 		c.followWallClock()
 	}
-	return c.atStart.Load() + elapsed
+	return elapsed
 }
 
 func (c *Clock) followWallClock() {

@@ -1,7 +1,7 @@
 // Package lifetime has the rules for how long an entry may be served: the defaults and the jitter ([Policy]),
 // an entry's times and their stored form ([Stamp]), and the time itself ([Clock]).
 //
-// It has no lock. A Policy and a Stamp are plain values, and a Clock uses atomics.
+// Nothing here waits for a lock. A Policy and a Stamp are plain values, and a Clock uses atomics.
 package lifetime
 
 import (

@@ -44,13 +44,11 @@ const (
 
 // State returns what the entry is good for now. It reads the clock only for an entry that has a TTL.
 func (s *Stamp) State(clock *Clock) State {
-	if s.TTL == Forever {
+	if s.TTL == Forever || clock.isYoungerThan(s.Born, s.TTL) {
 		return Fresh
 	}
 	pastTTL := s.Age(clock.Now()) - s.TTL
 	switch {
-	case pastTTL < 0:
-		return Fresh
 	case pastTTL < s.StaleWhileRevalidate:
 		return Stale
 	case pastTTL < s.StaleIfError:
@@ -154,6 +152,6 @@ func isWithinTTL(stored *[MaxStampBytes]byte, clock *Clock) bool {
 		return false
 	}
 	born := int64(binary.LittleEndian.Uint64(stored[1:]))
-	ttl := int64(binary.LittleEndian.Uint64(stored[minStampBytes:]))
-	return max(0, clock.Now()-born) < ttl
+	ttl := time.Duration(binary.LittleEndian.Uint64(stored[minStampBytes:]))
+	return clock.isYoungerThan(born, ttl)
 }
