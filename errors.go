@@ -2,6 +2,7 @@ package readthrough
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/readthrough/readthrough/internal/keycheck"
 	"github.com/readthrough/readthrough/internal/tiers"
@@ -32,3 +33,7 @@ var (
 	// ErrClosed means that the Cache has been closed.
 	ErrClosed = tiers.ErrClosed
 )
+
+func errTooManyKeys(keys int) error {
+	return fmt.Errorf("readthrough: GetMany of %d keys, and the limit is %d", keys, MaxBatchKeys)
+}

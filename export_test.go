@@ -31,4 +31,4 @@ func (c *Cache) DropHot() { c.tiers.DropHot() }
 // Moved returns how many records the cleaner has moved since Open or Empty.
 func (c *Cache) Moved() int64 { return c.tiers.Stats().Disk.Moved }
 
-func (c *Cache) CountHotHit(bytes int) { c.reads[0].countHotHit(bytes) }
+func (c *Cache) CountHotHit(bytes int) { c.counters.of(0).countHotHit(bytes) }

@@ -19,7 +19,8 @@ func (c *Cache) Peek(key []byte) (Result, error) {
 	if !entry.Found() {
 		return Result{}, c.absent()
 	}
-	result := c.describe(answerOf(&entry, c.stateOf(&entry)))
+	result := c.describe(answerOf(&entry))
+	result.Stale = c.stateOf(&entry) != lifetime.Fresh
 	if entry.Stamp.NotFound {
 		return result, ErrNotFound
 	}
@@ -27,8 +28,8 @@ func (c *Cache) Peek(key []byte) (Result, error) {
 	return result, nil
 }
 
-// Contains reports whether the cache has a value for key that is fresh, or within StaleWhileRevalidate.
-// A read would get that value without waiting for the Store. Contains never loads, and never counts as a use.
+// Contains reports whether the cache has a value for key that is fresh, or within StaleWhileRevalidate,
+// which a read would get without waiting for the Store. It never loads, and never counts as a use.
 func (c *Cache) Contains(key []byte) bool {
 	if c.check(key) != nil {
 		return false

@@ -197,12 +197,13 @@ func TestStaleIfError(t *testing.T) {
 		if err != nil || !r.Stale || r.Source != rt.FromHot || versionOf(keyOf(0), r.Value) != 1 {
 			t.Fatalf("got %+v, %v", r, err)
 		}
+		time.Sleep(time.Second) // for the back-off
 		store.pause()
 		wantVersion(t, c, keyOf(0), 1) // after the timeout
 		wantEqual(t, "stale hits", c.Stats().StaleHits, 2)
 
 		store.resume()
-		time.Sleep(time.Hour - time.Second)
+		time.Sleep(time.Hour - 2*time.Second)
 		_, err = c.Get(bg, keyOf(0))
 		wantErr(t, err, errOrigin)
 	})

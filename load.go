@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"time"
 
 	"github.com/readthrough/readthrough/internal/flight"
 	"github.com/readthrough/readthrough/internal/lifetime"
+	"github.com/readthrough/readthrough/internal/processor"
 	"github.com/readthrough/readthrough/internal/tiers"
 )
 
@@ -21,13 +21,15 @@ type answer struct {
 	value, metadata []byte
 }
 
-// answerOf returns the answer that an entry of the tiers gives, without its value.
-func answerOf(entry *tiers.Info, state lifetime.State) answer {
+func (a *answer) isFromTiers() bool { return a.source == FromHot || a.source == FromWarm }
+
+// answerOf returns the source, the stamp and the metadata of an entry of the tiers.
+func answerOf(entry *tiers.Info) answer {
 	source := FromHot
 	if entry.Tier == tiers.Warm {
 		source = FromWarm
 	}
-	return answer{source: source, stamp: entry.Stamp, stale: state != lifetime.Fresh, metadata: entry.Metadata}
+	return answer{source: source, stamp: entry.Stamp, metadata: entry.Metadata}
 }
 
 // A pendingKey is a key that a load has to ask the Store for.
@@ -39,16 +41,40 @@ type pendingKey struct {
 	oldValue []byte
 }
 
-// refreshInBackground starts a load of a stale key, unless one is under way or the last one failed a moment ago.
-func (c *Cache) refreshInBackground(ctx context.Context, key []byte) {
-	if c.store != nil {
-		c.flights.Refresh(ctx, key)
+// Refresh asks the Store for key now, however fresh its cached value is, and returns and caches the answer.
+// Other reads get the old value meanwhile. If the load fails, Refresh returns the error and the old value stays.
+// [ErrNotFound] is an answer, and removes the old value. A Refresh counts as no hit or miss.
+//
+// The Store is asked after the call began: Refresh first waits out any load of key that is under way, and calls that
+// wait together share the next load. A Refresh is no invalidation, so a crash may bring the old value back.
+func (c *Cache) Refresh(ctx context.Context, key []byte) (Result, error) {
+	if err := c.check(key); err != nil {
+		return Result{}, err
 	}
+	if c.store == nil {
+		return Result{}, errors.New("readthrough: Refresh needs a Store, and the cache has none")
+	}
+	load := func() flight.Result[answer] { return c.flights.Wait(ctx, c.flights.JoinForced(ctx, key)) }
+	loaded := load()
+	if loaded.Collapsed { // that load may have asked the Store before this call
+		loaded = load()
+	}
+	for loaded.Answer.isFromTiers() { // a read's load, which had no need of the Store
+		loaded = load()
+	}
+
+	var result Result
+	c.describeLoad(&result, &loaded)
+	if loaded.Err == nil {
+		result.Value = bytes.Clone(loaded.Answer.value)
+	}
+	return result, loaded.Err
 }
 
 // runLoad is the work of every load. It runs on the load's own goroutine.
 func (c *Cache) runLoad(l *flight.Load[answer]) error {
-	if l.IsBatch() {
+	isLoneRefresh := l.IsBackground() && len(l.Flights()) == 1
+	if l.IsBatch() && !isLoneRefresh {
 		return c.loadBatch(l)
 	}
 	return c.loadOne(l)
@@ -68,7 +94,7 @@ func (c *Cache) loadOne(l *flight.Load[answer]) error {
 }
 
 func (c *Cache) callStore(ctx context.Context, req Request) (Response, error) {
-	defer c.counters.timeLoad(time.Now())
+	defer c.counters.timeLoad(c.counters.uptime())
 	if c.loader != nil {
 		return c.loader.Load(ctx, req)
 	}
@@ -108,7 +134,7 @@ func (c *Cache) loadBatch(l *flight.Load[answer]) error {
 }
 
 func (c *Cache) callBatchLoader(ctx context.Context, reqs []Request, answer func(int, Response, error)) error {
-	defer c.counters.timeLoad(time.Now())
+	defer c.counters.timeLoad(c.counters.uptime())
 	return c.batchLoader.LoadMany(ctx, reqs, answer)
 }
 
@@ -120,10 +146,14 @@ func (c *Cache) callBatchLoader(ctx context.Context, reqs []Request, answer func
 //  3. B finds no flight, and starts another.
 func (c *Cache) answerFromTiers(l *flight.Load[answer], p *pendingKey) bool {
 	needsNoLoad := func(state lifetime.State) bool {
-		return state == lifetime.Fresh || state == lifetime.Stale && !l.IsBackground()
+		isHit := state == lifetime.Fresh || state == lifetime.Stale && !l.IsBackground()
+		return isHit && !l.IsForced()
 	}
 	key := []byte(p.flight.Key())
 	p.old = c.tiers.Stat(key)
+	if p.old.HasValue() {
+		p.flight.NoteOldValue()
+	}
 	if !needsNoLoad(c.stateOf(&p.old)) {
 		return false
 	}
@@ -133,8 +163,9 @@ func (c *Cache) answerFromTiers(l *flight.Load[answer], p *pendingKey) bool {
 		return false // it has changed since Stat
 	}
 
-	outcome := flight.Outcome[answer]{Answer: answerOf(&p.old, state)}
+	outcome := flight.Outcome[answer]{Answer: answerOf(&p.old)}
 	outcome.Answer.value = value
+	outcome.Answer.stale = state != lifetime.Fresh
 	if p.old.Stamp.NotFound {
 		outcome.Err = ErrNotFound
 	}
@@ -151,11 +182,12 @@ func (c *Cache) newRequest(p *pendingKey) Request {
 	if p.old.HasValue() && c.canRevalidate() {
 		p.oldValue = c.tiers.Find(&p.old, []byte{}, req.Key, tiers.FindOptions{Metadata: true})
 	}
-	c.counters.loads.Add(1)
+	counts := c.counters.of(processor.ID())
+	counts.loads.Add(1)
 	if p.old.HasValue() {
 		req.Refresh = true
 		req.Metadata = bytes.Clone(p.old.Metadata)
-		c.counters.refreshes.Add(1)
+		counts.refreshes.Add(1)
 	}
 	return req
 }
@@ -205,8 +237,9 @@ func (c *Cache) storeAnswer(p *pendingKey, resp *Response, err error) {
 		entry = nil // the answer is served all the same, and the old entry is removed
 	}
 	// The flight ends only after the fill, so that a read which has missed the tiers finds the entry or the flight.
+	// It ends even if a user's Algorithm panics.
+	defer p.flight.End(outcome)
 	c.tiers.Fill(key, entry, p.flight.IsCurrent)
-	p.flight.End(outcome)
 }
 
 // checkResponse returns what is wrong with a Response that came with no error.

@@ -101,9 +101,10 @@ func newCache(store Store, opts *Options, wall func() time.Time) *Cache {
 	}
 	c.loader, _ = store.(Loader)
 	c.batchLoader, _ = store.(BatchLoader)
-	c.counters.started = time.Now()
+	c.counters.init()
 	c.flights = flight.NewGroup(flight.Config[answer]{
 		Run:      c.runLoad,
+		Batches:  c.batchLoader != nil,
 		MaxLoads: opts.MaxLoads,
 		Timeout:  opts.LoadTimeout,
 		Logger:   opts.Logger,
@@ -126,7 +127,7 @@ func (c *Cache) tiersConfig(dir string, opts *Options) tiers.Config {
 		AsyncInvalidation:  opts.AsyncInvalidation,
 		OnInvalidate:       c.flights.Overtake,
 		OnInvalidatePrefix: c.flights.OvertakePrefix,
-		Reads:              func() tiers.ReadCounts { return c.reads.total().ReadCounts },
+		Reads:              c.counters.readCounts,
 	}
 	if onRemove := opts.OnRemove; onRemove != nil {
 		cfg.OnRemove = func(key []byte, reason tiers.Reason) { onRemove(key, RemoveReason(reason)) }

@@ -49,7 +49,8 @@ type Options struct {
 	StaleWhileRevalidate time.Duration
 
 	// StaleIfError is how long after its TTL a value is returned, with a nil error, when the Store fails or times out,
-	// or outlasts the caller's deadline.
+	// or outlasts the caller's deadline. After a failed load the value is returned at once, while the retries back off
+	// from 0.1 s to 30 s. One read waits for each retry.
 	StaleIfError time.Duration
 
 	// NotFoundTTL is how long a Store's [ErrNotFound] is cached. By default it is not.
@@ -60,6 +61,7 @@ type Options struct {
 
 	// MaxLoads bounds the calls of the Store that run at once. The default is 256.
 	// A load that a Store starts by reading the cache with its own context does not count.
+	// A call counts until it returns, even after LoadTimeout, but the calls that hang for one key leave room for the others.
 	MaxLoads int
 
 	// LockTimeout is how long Open waits for a directory that is in use. By default it returns [ErrLocked] at once.

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 
@@ -13,7 +12,7 @@ import (
 	"github.com/readthrough/readthrough/internal/flight"
 	"github.com/readthrough/readthrough/internal/keycheck"
 	"github.com/readthrough/readthrough/internal/lifetime"
-	"github.com/readthrough/readthrough/internal/stripe"
+	"github.com/readthrough/readthrough/internal/processor"
 	"github.com/readthrough/readthrough/internal/tiers"
 )
 
@@ -39,7 +38,6 @@ type Cache struct {
 	closeOnce sync.Once
 
 	buffers  bufferPools
-	reads    readCounters
 	counters counters
 }
 
@@ -68,8 +66,8 @@ func (c *Cache) AppendValue(ctx context.Context, dst, key []byte) ([]byte, error
 	if !found || n > len(room) || !lifetime.IsFreshValue(&stamp, c.clock) {
 		return c.read(ctx, dst, key, readOptions{skipHot: !found})
 	}
-	id := stripe.Current()
-	c.reads[id].countHotHit(n)
+	id := processor.ID()
+	c.counters.of(id).countHotHit(n)
 	c.tiers.RecordUse(id, key)
 	return dst[:len(dst)+n], nil
 }
@@ -100,13 +98,15 @@ func (c *Cache) read(ctx context.Context, dst, key []byte, opts readOptions) ([]
 	}
 
 	var entry tiers.Info
-	value, state := c.findUsable(&entry, dst, key, opts)
-	switch state {
-	case lifetime.Fresh:
-		return c.answerHit(&entry, state, value, opts)
-	case lifetime.Stale:
-		c.refreshInBackground(ctx, key)
-		return c.answerHit(&entry, state, value, opts)
+	value, verdict := c.findUsable(&entry, dst, key, opts)
+	switch verdict {
+	case freshHit, fallbackHit:
+		return c.answerHit(&entry, verdict, value, opts)
+	case staleHit:
+		if c.store != nil {
+			c.flights.RefreshLater(ctx, key)
+		}
+		return c.answerHit(&entry, verdict, value, opts)
 	}
 
 	if c.store == nil {
@@ -116,33 +116,60 @@ func (c *Cache) read(ctx context.Context, dst, key []byte, opts readOptions) ([]
 	return c.answerMiss(ctx, &loaded, dst, key, opts)
 }
 
-// findUsable looks for key in the tiers, and counts the read as a hit or a miss. It sets entry, and returns dst with
-// the value appended. The read is a hit if the state is Fresh or Stale. A key with no entry is Expired.
-func (c *Cache) findUsable(entry *tiers.Info, dst, key []byte, opts readOptions) ([]byte, lifetime.State) {
+// A verdict says how a read is answered.
+type verdict uint8
+
+const (
+	miss        verdict = iota // by a load, which the read waits for
+	freshHit                   // by the entry
+	staleHit                   // by the entry, within StaleWhileRevalidate, and a refresh runs behind it
+	fallbackHit                // by the entry, within StaleIfError, as its last load has failed and no retry is due
+)
+
+// judge returns how a read of key is answered, given what the tiers have.
+func (c *Cache) judge(entry *tiers.Info, key []byte) verdict {
+	switch c.stateOf(entry) {
+	case lifetime.Fresh:
+		return freshHit
+	case lifetime.Stale:
+		return staleHit
+	case lifetime.Fallback:
+		if c.flights.IsBackingOff(key) {
+			return fallbackHit
+		}
+	}
+	return miss
+}
+
+// findUsable looks for key in the tiers, and counts the read as a hit or a miss. It sets entry.
+// For a hit it returns dst with the value appended.
+func (c *Cache) findUsable(entry *tiers.Info, dst, key []byte, opts readOptions) ([]byte, verdict) {
 	value := c.tiers.Find(entry, dst, key, tiers.FindOptions{
 		Grow:     opts.grow,
 		Metadata: opts.details != nil,
 		Promote:  true,
 		SkipHot:  opts.skipHot,
 	})
-	state := c.stateOf(entry)
-	id := stripe.Current()
-	if state > lifetime.Stale {
-		c.reads[id].misses.Add(1)
-		return dst, state
+	verdict := c.judge(entry, key)
+	id := processor.ID()
+	counts := c.counters.of(id)
+	if verdict == miss {
+		counts.misses.Add(1)
+		return dst, miss
 	}
-	c.reads[id].countHit(entry.Tier, entry.ValueLen)
-	if state == lifetime.Stale {
-		c.reads[id].stale.Add(1)
+	counts.countHit(entry.Tier, entry.ValueLen)
+	if verdict != freshHit {
+		counts.stale.Add(1)
 	}
 	c.tiers.RecordUse(id, key)
-	return value, state
+	return value, verdict
 }
 
 // answerHit returns the result of a read that the tiers answer: value, or ErrNotFound for a cached absence.
-func (c *Cache) answerHit(entry *tiers.Info, state lifetime.State, value []byte, opts readOptions) ([]byte, error) {
+func (c *Cache) answerHit(entry *tiers.Info, verdict verdict, value []byte, opts readOptions) ([]byte, error) {
 	if opts.details != nil {
-		*opts.details = c.describe(answerOf(entry, state))
+		*opts.details = c.describe(answerOf(entry))
+		opts.details.Stale = verdict != freshHit
 	}
 	if entry.Stamp.NotFound {
 		return value, ErrNotFound
@@ -156,15 +183,13 @@ func (c *Cache) answerMiss(ctx context.Context, loaded *flight.Result[answer], d
 		return c.answerFailure(ctx, loaded, dst, key, opts)
 	}
 	a := &loaded.Answer
-	if opts.details != nil && a.source != 0 {
-		*opts.details = c.describe(*a)
-		opts.details.Metadata = bytes.Clone(a.metadata)
-		opts.details.Collapsed = loaded.Collapsed
+	if opts.details != nil {
+		c.describeLoad(opts.details, loaded)
 	}
 	if loaded.Err != nil {
 		return dst, loaded.Err
 	}
-	c.reads[stripe.Current()].bytes.Add(int64(len(a.value)))
+	c.counters.of(processor.ID()).bytes.Add(int64(len(a.value)))
 	if !loaded.Shared && cap(dst) == 0 {
 		return a.value, nil // nobody else has this copy
 	}
@@ -185,14 +210,15 @@ func (c *Cache) answerFailure(ctx context.Context, loaded *flight.Result[answer]
 		return dst, loaded.Err
 	}
 
-	id := stripe.Current()
-	c.reads[id].bytes.Add(int64(entry.ValueLen))
+	id := processor.ID()
+	c.counters.of(id).bytes.Add(int64(entry.ValueLen))
 	if state != lifetime.Fresh {
-		c.reads[id].stale.Add(1)
+		c.counters.of(id).stale.Add(1)
 	}
 	c.tiers.RecordUse(id, key)
 	if opts.details != nil {
-		*opts.details = c.describe(answerOf(&entry, state))
+		*opts.details = c.describe(answerOf(&entry))
+		opts.details.Stale = state != lifetime.Fresh
 		opts.details.Collapsed = loaded.Collapsed
 	}
 	return value, nil
@@ -202,11 +228,12 @@ func (c *Cache) answerFailure(ctx context.Context, loaded *flight.Result[answer]
 // own error, which is [ErrNotFound] for an absence, so both slices are as long as keys.
 //
 // The misses go to the Store in one call if it is a [BatchLoader], and otherwise to single loads side by side.
-// A key that is being loaded already is not loaded again.
+// The keys that are served stale are refreshed likewise, in the background. A key that is being loaded already is
+// not loaded again.
 func (c *Cache) GetMany(ctx context.Context, keys ...[]byte) ([]Result, []error) {
 	results, errs := make([]Result, len(keys)), make([]error, len(keys))
 	if len(keys) > MaxBatchKeys {
-		err := fmt.Errorf("readthrough: GetMany of %d keys, and the limit is %d", len(keys), MaxBatchKeys)
+		err := errTooManyKeys(len(keys))
 		for i := range errs {
 			errs[i] = err
 		}
@@ -219,7 +246,7 @@ func (c *Cache) GetMany(ctx context.Context, keys ...[]byte) ([]Result, []error)
 		}
 	}
 
-	var missed [][]byte
+	var stale, missed [][]byte
 	var positions []int // of the missed keys
 	for i, key := range keys {
 		errs[i] = c.check(key)
@@ -228,13 +255,13 @@ func (c *Cache) GetMany(ctx context.Context, keys ...[]byte) ([]Result, []error)
 		}
 		var entry tiers.Info
 		opts := readOptions{details: &results[i]}
-		value, state := c.findUsable(&entry, []byte{}, key, opts)
-		if state == lifetime.Stale {
-			c.refreshInBackground(ctx, key)
+		value, verdict := c.findUsable(&entry, []byte{}, key, opts)
+		if verdict == staleHit {
+			stale = append(stale, key)
 		}
 		switch {
-		case state <= lifetime.Stale:
-			value, err := c.answerHit(&entry, state, value, opts)
+		case verdict != miss:
+			value, err := c.answerHit(&entry, verdict, value, opts)
 			finish(i, value, err)
 		case c.store == nil:
 			errs[i] = c.absent()
@@ -244,6 +271,9 @@ func (c *Cache) GetMany(ctx context.Context, keys ...[]byte) ([]Result, []error)
 		}
 	}
 
+	if len(stale) > 0 && c.store != nil {
+		c.flights.RefreshAll(ctx, stale)
+	}
 	c.loadAll(ctx, missed, func(n int, loaded *flight.Result[answer]) {
 		i := positions[n]
 		value, err := c.answerMiss(ctx, loaded, []byte{}, keys[i], readOptions{details: &results[i]})
@@ -294,6 +324,16 @@ func (c *Cache) describe(a answer) Result {
 		Source: a.source,
 		Stale:  a.stale,
 	}
+}
+
+// describeLoad sets all of result but its Value, if the load has given a value or an absence.
+func (c *Cache) describeLoad(result *Result, loaded *flight.Result[answer]) {
+	if loaded.Answer.source == 0 {
+		return
+	}
+	*result = c.describe(loaded.Answer)
+	result.Metadata = bytes.Clone(result.Metadata)
+	result.Collapsed = loaded.Collapsed
 }
 
 // check returns why a call on key cannot go ahead, if it cannot.

@@ -1,12 +1,14 @@
 package readthrough
 
 import (
+	"math/bits"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/readthrough/readthrough/internal/stripe"
+	"github.com/readthrough/readthrough/internal/processor"
 	"github.com/readthrough/readthrough/internal/tiers"
 )
 
@@ -25,7 +27,7 @@ type Stats struct {
 	Loads          int64          `json:"loads"`           // keys asked of the Store
 	LoadErrors     int64          `json:"load_errors"`     // loads that failed or timed out; ErrNotFound is no failure
 	CollapsedLoads int64          `json:"collapsed_loads"` // misses that joined another read's load
-	Refreshes      int64          `json:"refreshes"`       // loads of a key whose value was no longer fresh
+	Refreshes      int64          `json:"refreshes"`       // loads of a key that still had a value
 	LoadTime       time.Duration  `json:"load_time"`       // spent in calls of the Store
 	LoadTimes      [16]LoadBucket `json:"load_times"`      // a cumulative histogram of those calls
 
@@ -88,52 +90,19 @@ func (c *Cache) ResetStats() Stats {
 
 // TotalStats returns the figures since Open, which ResetStats does not touch. Export these to a monitoring system.
 func (c *Cache) TotalStats() Stats {
-	n := &c.counters
-	reads, loads, held := c.reads.total(), c.flights.Stats(), c.tiers.Stats()
-	s := Stats{
-		StartTime: n.started,
-		Uptime:    time.Since(n.started),
+	s := c.counters.sum()
 
-		Hits:      reads.HotHits + reads.WarmHits,
-		HotHits:   reads.HotHits,
-		WarmHits:  reads.WarmHits,
-		Misses:    reads.Misses,
-		StaleHits: reads.stale,
-		GetBytes:  reads.Bytes,
+	loads := c.flights.Stats()
+	s.LoadErrors, s.CollapsedLoads = loads.Failed, loads.Collapsed
 
-		Loads:          n.loads.Load(),
-		LoadErrors:     loads.Failed,
-		CollapsedLoads: loads.Collapsed,
-		Refreshes:      n.refreshes.Load(),
-		LoadTime:       time.Duration(n.loadTime.Load()),
-
-		Puts:         held.Puts,
-		PutBytes:     held.PutBytes,
-		Oversized:    n.oversized.Load(),
-		Evicted:      held.Evicted,
-		EvictedBytes: held.EvictedBytes,
-		Expired:      held.Expired,
-
-		Corruptions:     held.Disk.Corruptions,
-		DroppedWrites:   held.DroppedWrites,
-		FailedWrites:    held.Disk.FailedCommits,
-		Stalls:          held.Disk.Stalls,
-		DroppedRemovals: held.DroppedRemovals,
-
-		Size:        held.Size,
-		Capacity:    c.capacity,
-		NumItems:    held.NumItems,
-		DiskBytes:   held.Disk.DiskBytes,
-		QueuedBytes: held.Disk.QueuedBytes,
-
-		HotBytes:   held.HotBytes,
-		IndexBytes: held.Disk.IndexBytes + held.AlgorithmBytes,
-	}
-	var count int64
-	for i, bound := range loadBounds() {
-		count += n.loadTimes[i].Load()
-		s.LoadTimes[i] = LoadBucket{UpTo: bound, Count: count}
-	}
+	held := c.tiers.Stats()
+	s.Puts, s.PutBytes = held.Puts, held.PutBytes
+	s.Evicted, s.EvictedBytes, s.Expired = held.Evicted, held.EvictedBytes, held.Expired
+	s.Corruptions, s.FailedWrites, s.Stalls = held.Disk.Corruptions, held.Disk.FailedCommits, held.Disk.Stalls
+	s.DroppedWrites, s.DroppedRemovals = held.DroppedWrites, held.DroppedRemovals
+	s.Size, s.Capacity, s.NumItems = held.Size, c.capacity, held.NumItems
+	s.DiskBytes, s.QueuedBytes = held.Disk.DiskBytes, held.Disk.QueuedBytes
+	s.HotBytes, s.IndexBytes = held.HotBytes, held.Disk.IndexBytes+held.AlgorithmBytes
 	return s
 }
 
@@ -162,14 +131,25 @@ func (s *Stats) counts() []*int64 {
 	return counts
 }
 
-// readCounters are the counts that every read adds to. Each stripe has its own, so that readers share no cache line.
-type readCounters [stripe.Count]readCounter
+// counters are the counts that neither the tiers nor the flights keep.
+type counters struct {
+	started      time.Time
+	perProcessor []processorCounts // a power of two of them
+	oversized    atomic.Int64
 
-type readCounter struct {
+	resetMu sync.Mutex
+	atReset Stats
+}
+
+// processorCounts are what reads and loads add to. Each processor has its own, so that no two write to one cache line.
+type processorCounts struct {
+	_ [128]byte // two cache lines, which some processors fetch together
+
 	recent                                  atomic.Uint64 // hot hits above their bytes, so that one addition counts both
 	hotHits, warmHits, bytes, misses, stale atomic.Int64
+	loads, refreshes, loadTime              atomic.Int64
+	loadTimes                               [16]atomic.Int64
 	flushMu                                 sync.Mutex
-	_                                       [2*stripe.CacheLine - 7*8]byte // the array need not start on a line
 }
 
 const (
@@ -177,66 +157,79 @@ const (
 	recentHalfFull  = 1<<63 | 1<<(recentBytesBits-1) // the top bit of each of the two counts
 )
 
-func (r *readCounter) countHotHit(bytes int) {
-	if r.recent.Add(1<<recentBytesBits+uint64(bytes))&recentHalfFull != 0 {
-		r.flush()
+func (c *counters) init() {
+	c.started = time.Now()
+	processors := max(runtime.NumCPU(), runtime.GOMAXPROCS(0))
+	c.perProcessor = make([]processorCounts, 1<<bits.Len(uint(processors-1)))
+}
+
+// of returns the counts of the processor with the given ID.
+func (c *counters) of(id int) *processorCounts { return &c.perProcessor[id&(len(c.perProcessor)-1)] }
+
+func (p *processorCounts) countHotHit(bytes int) {
+	if p.recent.Add(1<<recentBytesBits+uint64(bytes))&recentHalfFull != 0 {
+		p.flush()
 	}
 }
 
-func (r *readCounter) countHit(tier tiers.Tier, bytes int) {
+func (p *processorCounts) countHit(tier tiers.Tier, bytes int) {
 	if tier == tiers.Hot {
-		r.countHotHit(bytes)
+		p.countHotHit(bytes)
 		return
 	}
-	r.warmHits.Add(1)
-	r.bytes.Add(int64(bytes))
+	p.warmHits.Add(1)
+	p.bytes.Add(int64(bytes))
 }
 
-// flush moves the recent counts to the wide ones. The lock keeps total from missing counts that are on their way.
-func (r *readCounter) flush() {
-	r.flushMu.Lock()
-	defer r.flushMu.Unlock()
-	recent := r.recent.Swap(0)
-	r.hotHits.Add(int64(recent >> recentBytesBits))
-	r.bytes.Add(int64(recent % (1 << recentBytesBits)))
+// flush moves the recent counts to the wide ones. The lock keeps sum from missing counts that are on their way.
+func (p *processorCounts) flush() {
+	p.flushMu.Lock()
+	defer p.flushMu.Unlock()
+	recent := p.recent.Swap(0)
+	p.hotHits.Add(int64(recent >> recentBytesBits))
+	p.bytes.Add(int64(recent % (1 << recentBytesBits)))
 }
 
-type readTotals struct {
-	tiers.ReadCounts
-	stale int64
-}
+func (c *counters) uptime() time.Duration { return time.Since(c.started) }
 
-func (rs *readCounters) total() readTotals {
-	var sum readTotals
-	for i := range rs {
-		r := &rs[i]
-		r.flush()
-		sum.HotHits += r.hotHits.Load()
-		sum.WarmHits += r.warmHits.Load()
-		sum.Misses += r.misses.Load()
-		sum.Bytes += r.bytes.Load()
-		sum.stale += r.stale.Load()
-	}
-	return sum
-}
-
-// counters are the counts that no hit touches, and that neither the tiers nor the flights keep.
-type counters struct {
-	started time.Time
-
-	loads, refreshes, oversized atomic.Int64
-	loadTime                    atomic.Int64
-	loadTimes                   [16]atomic.Int64
-
-	resetMu sync.Mutex
-	atReset Stats
-}
-
-// timeLoad counts a call of the Store that began at start, and has just ended.
-func (n *counters) timeLoad(start time.Time) {
-	took := time.Since(start)
+// timeLoad counts a call of the Store that began at the given uptime, and has just ended.
+func (c *counters) timeLoad(began time.Duration) {
+	took := c.uptime() - began
 	bounds := loadBounds()
 	bucket, _ := slices.BinarySearch(bounds[:], took)
-	n.loadTime.Add(int64(took))
-	n.loadTimes[bucket].Add(1)
+	p := c.of(processor.ID())
+	p.loadTime.Add(int64(took))
+	p.loadTimes[bucket].Add(1)
+}
+
+// sum returns the Stats that c knows.
+func (c *counters) sum() Stats {
+	s := Stats{StartTime: c.started, Uptime: c.uptime(), Oversized: c.oversized.Load()}
+	for i, bound := range loadBounds() {
+		s.LoadTimes[i].UpTo = bound
+	}
+	for i := range c.perProcessor {
+		p := &c.perProcessor[i]
+		p.flush()
+		s.HotHits += p.hotHits.Load()
+		s.WarmHits += p.warmHits.Load()
+		s.Misses += p.misses.Load()
+		s.StaleHits += p.stale.Load()
+		s.GetBytes += p.bytes.Load()
+		s.Loads += p.loads.Load()
+		s.Refreshes += p.refreshes.Load()
+		s.LoadTime += time.Duration(p.loadTime.Load())
+		var calls int64
+		for bucket := range p.loadTimes {
+			calls += p.loadTimes[bucket].Load()
+			s.LoadTimes[bucket].Count += calls
+		}
+	}
+	s.Hits = s.HotHits + s.WarmHits
+	return s
+}
+
+func (c *counters) readCounts() tiers.ReadCounts {
+	s := c.sum()
+	return tiers.ReadCounts{HotHits: s.HotHits, WarmHits: s.WarmHits, Misses: s.Misses, Bytes: s.GetBytes}
 }

@@ -30,7 +30,8 @@ type Loader interface {
 	Load(ctx context.Context, req Request) (Response, error)
 }
 
-// A BatchLoader is a Store that loads many keys in one call. [Cache.GetMany] uses it.
+// A BatchLoader is a Store that loads many keys in one call. [Cache.GetMany] uses it, and so do the background refreshes
+// that reads set off within 2 ms of each other. The context of such a batch has the values of the first of those reads.
 type BatchLoader interface {
 	Store
 
@@ -44,7 +45,8 @@ type BatchLoader interface {
 type Request struct {
 	Key []byte
 
-	// Refresh is set when the cache holds a value that is no longer fresh. Metadata is that value's.
+	// Refresh is set when the cache holds a value: one that is no longer fresh, or any value for [Cache.Refresh].
+	// Metadata is that value's.
 	Refresh  bool
 	Metadata []byte
 }

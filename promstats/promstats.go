@@ -41,7 +41,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	counter("loads", "Keys asked of the store.", s.Loads)
 	counter("load_errors", "Loads that failed or timed out. An absent key is no failure.", s.LoadErrors)
 	counter("collapsed_loads", "Misses that joined another read's load.", s.CollapsedLoads)
-	counter("refreshes", "Loads of a key whose value was no longer fresh.", s.Refreshes)
+	counter("refreshes", "Loads of a key that still had a value.", s.Refreshes)
 	out <- loadDurations(s)
 
 	counter("puts", "Entries stored, by loads and writes.", s.Puts)

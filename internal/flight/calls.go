@@ -12,8 +12,29 @@ type delivery <-chan singleflight.Result
 
 // join returns the delivery of f's outcome. The first call for a key, or the first since forget, runs f on a new goroutine.
 func (c *calls[T]) join(f *Flight[T]) delivery {
-	return c.group.DoChan(f.key, func() (any, error) { return f.run(), nil })
+	return c.group.DoChan(f.key, func() (any, error) {
+		if !f.load.batch {
+			growStack()
+		}
+		return f.run(), nil
+	})
 }
+
+// growStack makes the runtime give the calling goroutine a stack of 8 KiB, which is what a load needs with a simple Store.
+//
+// A new goroutine has 2 KiB. The runtime doubles that by moving the stack, at a cost for each call that is under way.
+// Two such moves deep inside a load took a third of a miss. One move here, under four calls, takes far less.
+//
+//go:noinline
+func growStack() {
+	var frame [5 << 10]byte
+	keep(frame[:])
+}
+
+// keep stops the compiler from leaving out a variable.
+//
+//go:noinline
+func keep([]byte) {}
 
 // forget makes the next join for key the first. Those who have joined still get their outcome.
 func (c *calls[T]) forget(key string) { c.group.Forget(key) }

@@ -10,11 +10,14 @@ import (
 // A Flight is the wait for one key's answer. Whoever claims it first decides its outcome: the load with an answer
 // or an error, the Group's timer, or Close.
 type Flight[T any] struct {
-	key     string
-	load    *Load[T]
-	current atomic.Bool // changed under Group.mu
-	claimed atomic.Bool
-	outcome Outcome[T] // set by whoever has claimed the flight
+	key         string
+	load        *Load[T]
+	current     atomic.Bool // changed under Group.mu
+	claimed     atomic.Bool
+	hasOldValue atomic.Bool
+	stray       bool       // see slots; guarded by Group.mu
+	answered    bool       // by End, in a single load; used only by the load's goroutine
+	outcome     Outcome[T] // set by whoever has claimed the flight
 
 	// In a batch, ended is closed when the flight ends. A goroutine for each key waits for that, and passes the outcome on.
 	ended chan struct{}
@@ -40,16 +43,32 @@ func (f *Flight[T]) Key() string { return f.key }
 // The result holds for as long as the caller keeps Overtake and OvertakePrefix from being called.
 func (f *Flight[T]) IsCurrent() bool { return f.current.Load() }
 
+// NoteOldValue says that the key has a value to serve in place of the answer. A failure then starts a back-off.
+func (f *Flight[T]) NoteOldValue() { f.hasOldValue.Store(true) }
+
 // Claim reports whether the caller is the one to decide the outcome. If so, it must call End, and run no user code before.
 func (f *Flight[T]) Claim() bool { return f.claimed.CompareAndSwap(false, true) }
 
 // End gives a claimed flight the answer of the Store, or of the tiers. It also ends the key's back-off.
+// In a single load, only Run itself may call it, and the waiters get the outcome when Run returns.
 func (f *Flight[T]) End(outcome Outcome[T]) {
+	f.outcome = outcome
+	if !f.load.batch {
+		f.answered = true // finish does the rest, and so a miss takes mu only twice
+		return
+	}
 	g := f.load.group
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.clearBackoff(f.key)
-	f.publish(outcome)
+	f.retire()
+	close(f.ended)
+}
+
+// retire takes a flight that has its answer out of the Group. Group.mu is held.
+func (f *Flight[T]) retire() {
+	g := f.load.group
+	g.backoffs.clear(f.key)
+	g.removeCurrent(f)
 }
 
 // Fail ends the flight with outcome.Err, to which it adds what it knows of the cause. It does nothing to a claimed flight.
@@ -74,11 +93,16 @@ func (f *Flight[T]) fail(outcome Outcome[T]) bool {
 		outcome.Err = g.closeErr
 	} else if !l.abandoned {
 		g.failed.Add(1)
-		if l.background {
-			g.extendBackoff(f.key)
+		// A private failure may be the fault of one caller, and says nothing of how the next will fare.
+		if f.IsCurrent() && (l.background || f.hasOldValue.Load() && !outcome.Private) {
+			g.backoffs.extend(f.key)
 		}
 	}
-	f.publish(outcome)
+	f.outcome = outcome
+	g.removeUnanswered(f)
+	if f.ended != nil {
+		close(f.ended)
+	}
 	return true
 }
 
@@ -91,15 +115,6 @@ func (l *Load[T]) explain(err error) error {
 		err = errors.Join(context.DeadlineExceeded, err)
 	}
 	return fmt.Errorf("readthrough: load timed out after %v: %w", l.group.cfg.Timeout, err)
-}
-
-// publish sets the outcome. Group.mu is held.
-func (f *Flight[T]) publish(outcome Outcome[T]) {
-	f.outcome = outcome
-	f.load.group.removeCurrent(f)
-	if f.ended != nil {
-		close(f.ended)
-	}
 }
 
 // run is what singleflight runs once for all the waiters. It returns their outcome.

@@ -1,6 +1,10 @@
 package flight
 
-import "context"
+import (
+	"context"
+	"errors"
+	"fmt"
+)
 
 // A Ticket is one read's place in a flight. It must be given to Wait, once.
 type Ticket[T any] struct {
@@ -8,6 +12,7 @@ type Ticket[T any] struct {
 	flight   *Flight[T]
 	delivery delivery
 	leader   bool     // this read started the flight
+	forced   bool     // it came from JoinForced
 	reader   *Load[T] // the load whose Store makes this read, if any
 }
 
@@ -30,7 +35,25 @@ func (g *Group[T]) Join(ctx context.Context, key []byte) Ticket[T] {
 	return g.join(key, reader, func() *Flight[T] { return g.newSingleLoad(ctx, reader, key) })
 }
 
+// JoinForced is Join for a read that wants the Store's answer, whatever the tiers have. A load that it starts is marked so.
+func (g *Group[T]) JoinForced(ctx context.Context, key []byte) Ticket[T] {
+	if err := ctx.Err(); err != nil {
+		return Ticket[T]{err: err}
+	}
+	reader := g.loadOf(ctx)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	t := g.join(key, reader, func() *Flight[T] {
+		f := g.newSingleLoad(ctx, reader, key)
+		f.load.forced = true
+		return f
+	})
+	t.forced = true
+	return t
+}
+
 // JoinBatch returns a ticket for each key, as Join does, but makes one load of all the flights that it starts.
+// It is for a Group with Config.Batches.
 func (g *Group[T]) JoinBatch(ctx context.Context, keys [][]byte) []Ticket[T] {
 	tickets := make([]Ticket[T], len(keys))
 	if err := ctx.Err(); err != nil {
@@ -45,9 +68,11 @@ func (g *Group[T]) JoinBatch(ctx context.Context, keys [][]byte) []Ticket[T] {
 	var batch *Load[T]
 	for i, key := range keys {
 		tickets[i] = g.join(key, reader, func() *Flight[T] {
+			if !g.mayBatch(key) {
+				return g.newSingleLoad(ctx, reader, key)
+			}
 			if batch == nil {
-				batch = g.newLoad(ctx, reader)
-				batch.batch = true
+				batch = g.newBatch(ctx, reader)
 			}
 			return batch.addToBatch(key)
 		})
@@ -78,18 +103,25 @@ func (g *Group[T]) join(key []byte, reader *Load[T], newFlight func() *Flight[T]
 	if reader != nil {
 		reader.startWaitingOn(f.load)
 	}
-	return Ticket[T]{flight: f, delivery: g.calls.join(f), leader: leader, reader: reader}
+	t := Ticket[T]{flight: f, leader: leader, reader: reader}
+	if leader && !f.load.batch {
+		t.delivery = g.start(f)
+	} else {
+		t.delivery = g.calls.join(f)
+	}
+	return t
 }
 
-// joinAlone starts a flight that nobody else can join, and that is never current.
-func (g *Group[T]) joinAlone(ctx context.Context, key string) Ticket[T] {
+// joinAlone starts a flight in place of the ticket's. Nobody else can join it, and it is never current.
+func (g *Group[T]) joinAlone(ctx context.Context, old Ticket[T]) Ticket[T] {
 	reader := g.loadOf(ctx)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.closeErr != nil {
 		return Ticket[T]{err: g.closeErr}
 	}
-	f := g.newSingleLoad(ctx, reader, []byte(key))
+	f := g.newSingleLoad(ctx, reader, []byte(old.flight.key))
+	f.load.forced = old.forced
 	f.load.waiters++
 	return Ticket[T]{flight: f, delivery: runAlone(f), leader: true}
 }
@@ -99,7 +131,7 @@ func (g *Group[T]) joinAlone(ctx context.Context, key string) Ticket[T] {
 func (g *Group[T]) Wait(ctx context.Context, t Ticket[T]) Result[T] {
 	r := g.wait(ctx, t)
 	if r.Private && r.Collapsed {
-		return g.wait(ctx, g.joinAlone(ctx, t.flight.key))
+		return g.wait(ctx, g.joinAlone(ctx, t))
 	}
 	return r
 }
@@ -117,11 +149,7 @@ func (g *Group[T]) wait(ctx context.Context, t Ticket[T]) Result[T] {
 	case <-f.interrupted:
 		r.Outcome, r.Shared = f.outcome, true
 	case <-ctx.Done():
-		r.Err = ctx.Err()
-		g.mu.Lock()
-		f.load.waiters--
-		f.load.dropIfAbandoned()
-		g.mu.Unlock()
+		r.Err = g.leave(f.load, ctx.Err())
 	}
 	if t.reader != nil {
 		g.mu.Lock()
@@ -129,4 +157,17 @@ func (g *Group[T]) wait(ctx context.Context, t Ticket[T]) Result[T] {
 		g.mu.Unlock()
 	}
 	return r
+}
+
+// leave takes a read whose context has ended with err away from a load, and returns the read's error.
+func (g *Group[T]) leave(l *Load[T], err error) error {
+	missedDeadline := errors.Is(err, context.DeadlineExceeded)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if missedDeadline && l.wait != nil {
+		err = fmt.Errorf("readthrough: %w", l.withWaitProblem(err))
+	}
+	l.waiters--
+	l.dropIfAbandoned()
+	return err
 }

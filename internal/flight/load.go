@@ -9,31 +9,33 @@ import (
 )
 
 var (
-	errAbandoned = errors.New("nobody waits for the load")
-	errGoexit    = errors.New("the Store ended its goroutine without returning")
-	errNoAnswer  = errors.New("the load gave no answer")
+	errGoexit   = errors.New("the Store ended its goroutine without returning")
+	errNoAnswer = errors.New("the load gave no answer")
 )
 
 // A Load is one call of [Config.Run], for one flight or a batch of them.
 type Load[T any] struct {
 	// These are fixed before the load runs.
-	group      *Group[T]
-	flights    []*Flight[T]
-	batch      bool
-	background bool
-	parent     *Load[T] // the load whose Store started this one, if any
-
-	ctx     loadContext
-	hasSlot bool // used only by the load's goroutine
+	group        *Group[T]
+	flights      []*Flight[T]
+	parent       *Load[T] // the load whose Store started this one, if any
+	batch        bool
+	background   bool
+	forced       bool
+	bornWithSlot bool
 
 	// These are guarded by Group.mu.
-	waiters      int              // the reads that have joined a flight of this load, and have not given up
-	waitsOn      map[*Load[T]]int // the loads that this one's Store is waiting for, each with its number of reads
-	slotExempt   bool             // another load waits for this one
-	queued       chan struct{}    // not nil during the wait for a slot; closed to end that wait without one
+	hasSlot      bool
+	hasStrays    bool
+	slotExempt   bool // another load waits for this one
 	abandoned    bool
 	timedOut     bool
-	older, newer *Load[T] // its neighbours in Group.running
+	waiters      int32            // the reads that have joined a flight of this load, and have not given up
+	waitsOn      map[*Load[T]]int // the loads that this one's Store is waiting for, each with its number of reads
+	wait         *slotWait        // set from when it has to wait for a slot until it goes on to the Store
+	older, newer *Load[T]         // its neighbours in Group.running
+
+	ctx loadContext
 
 	// A single load's flight lies here, which saves two allocations on every miss.
 	single     Flight[T]
@@ -58,6 +60,27 @@ func (g *Group[T]) newSingleLoad(ctx context.Context, parent *Load[T], key []byt
 	return &l.single
 }
 
+// start gives a single load a slot if one is free, which saves the load a turn at mu, and then runs it.
+// It returns the first delivery of its flight. mu is held.
+func (g *Group[T]) start(f *Flight[T]) delivery {
+	l := f.load
+	l.bornWithSlot = !l.slotExempt && g.slots.tryTake(l)
+	return g.calls.join(f)
+}
+
+// newBatch registers a load for several keys, which the caller must then add and run. mu is held.
+func (g *Group[T]) newBatch(ctx context.Context, parent *Load[T]) *Load[T] {
+	l := g.newLoad(ctx, parent)
+	l.batch = true
+	return l
+}
+
+// mayBatch reports whether a new flight for key may go in a batch. After many batches with the key have hung,
+// it gets loads of its own. So only the key at fault goes on hanging. mu is held.
+func (g *Group[T]) mayBatch(key []byte) bool {
+	return g.cfg.Batches && !g.slots.hasTooManyStrays(strayKey{key: string(key), batch: true})
+}
+
 // addToBatch gives a load that has not begun to run a flight for key, which is not yet current.
 func (l *Load[T]) addToBatch(key []byte) *Flight[T] {
 	f := &Flight[T]{key: string(key), load: l, ended: make(chan struct{})}
@@ -68,11 +91,14 @@ func (l *Load[T]) addToBatch(key []byte) *Flight[T] {
 // Flights returns the flights that the load is to answer. The caller must not change the slice.
 func (l *Load[T]) Flights() []*Flight[T] { return l.flights }
 
-// IsBatch reports whether JoinBatch started the load.
+// IsBatch reports whether the load was made for several keys. It may have got only one.
 func (l *Load[T]) IsBatch() bool { return l.batch }
 
-// IsBackground reports whether Refresh started the load.
+// IsBackground reports whether RefreshLater or RefreshAll started the load.
 func (l *Load[T]) IsBackground() bool { return l.background }
+
+// IsForced reports whether JoinForced started the load.
+func (l *Load[T]) IsForced() bool { return l.forced }
 
 // Context returns the context for the Store. It has the values of the read that started the load, but not its deadline.
 // It ends at the load's own deadline, at Close, or when Run returns.
@@ -114,80 +140,17 @@ func (l *Load[T]) interrupt(err error) {
 func (l *Load[T]) finish() {
 	g := l.group
 	l.ctx.cancel(context.Canceled)
-	if l.hasSlot {
-		<-g.slots
-	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if !l.batch && l.single.answered {
+		l.single.retire()
+	}
+	g.slots.release(l)
 	g.running.remove(l)
 	if l.background {
-		g.refreshes--
+		g.refreshes -= len(l.flights)
 	}
 	if g.drained != nil && g.running.oldest == nil {
 		close(g.drained)
 	}
-}
-
-// TakeSlot waits until the load may call the Store, or returns why it must not. Run calls it at most once.
-// The slot is held until Run returns, so a Run that waits for a slow disk slows the other loads down.
-//
-// A load that another load waits for needs no slot: every slot may be held by a load that cannot end before it.
-func (l *Load[T]) TakeSlot() error {
-	if l.parent == nil {
-		select {
-		case l.group.slots <- struct{}{}:
-			l.hasSlot = true
-		default:
-			l.waitForSlot()
-		}
-	}
-	if l.ctx.Err() != nil {
-		return context.Cause(&l.ctx)
-	}
-	return nil
-}
-
-// waitForSlot returns when the load has a slot, needs none, or has ended.
-func (l *Load[T]) waitForSlot() {
-	g, exempted := l.group, make(chan struct{})
-	g.mu.Lock()
-	if l.slotExempt {
-		g.mu.Unlock()
-		return
-	}
-	l.queued = exempted
-	l.dropIfAbandoned()
-	g.mu.Unlock()
-
-	select {
-	case g.slots <- struct{}{}:
-		l.hasSlot = true
-	case <-exempted:
-	case <-l.ctx.Done():
-	}
-
-	g.mu.Lock()
-	l.queued = nil
-	g.mu.Unlock()
-}
-
-// exemptFromSlot lets l run with every slot taken. Group.mu is held.
-func (l *Load[T]) exemptFromSlot() {
-	if l.queued != nil && !l.slotExempt {
-		close(l.queued)
-	}
-	l.slotExempt = true
-}
-
-// dropIfAbandoned ends a load whose callers have all left while it waits for a slot. A burst of callers with short deadlines
-// would otherwise leave a queue of loads that nobody wants, in front of those that somebody does. Group.mu is held.
-func (l *Load[T]) dropIfAbandoned() {
-	if l.queued == nil || l.waiters > 0 || l.background {
-		return
-	}
-	l.abandoned = true
-	for _, f := range l.flights {
-		l.group.removeCurrent(f)
-	}
-	l.ctx.cancel(errAbandoned)
 }

@@ -2,60 +2,96 @@ package flight
 
 import (
 	"context"
-	"hash/maphash"
-	"math/rand/v2"
 	"time"
 )
 
 const (
-	maxRefreshes = 4096 // running or waiting for a slot; past that, a later read asks again
-	maxBackoffs  = 65536
+	// maxRefreshes is the number of keys in background loads at which no more of those begin. A later read asks again.
+	maxRefreshes = 4096
 
-	shortestBackoff = 100 * time.Millisecond
-	longestBackoff  = 30 * time.Second
+	// A batch of single refreshes takes keys for gatherTime, or until it has maxGathered.
+	gatherTime  = 2 * time.Millisecond
+	maxGathered = 1024
 )
 
-// A backoff spaces the refreshes of a key while they fail.
-type backoff struct {
-	delay time.Duration
-	until time.Time
-}
-
-// Refresh starts a load of key that nobody waits for, with the values of ctx. It does nothing if the key has a current
-// flight, if its last refresh failed a moment ago, or if too many are under way.
-func (g *Group[T]) Refresh(ctx context.Context, key []byte) {
-	hash := maphash.Bytes(g.seed, key)
+// RefreshLater starts a background load of key, which nobody waits for. It does nothing if the key has a current
+// flight, if its last load failed a moment ago, or if too many are under way.
+//
+// With Config.Batches, the keys of the calls within a few milliseconds make one load, with the values of the first ctx.
+func (g *Group[T]) RefreshLater(ctx context.Context, key []byte) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.closeErr != nil || g.current[string(key)] != nil || g.refreshes >= maxRefreshes {
+	if g.refreshes >= maxRefreshes || !g.needsRefresh(key) {
 		return
 	}
-	if time.Until(g.backoffs[hash].until) > 0 {
+	if !g.mayBatch(key) {
+		g.refreshSingle(ctx, key)
 		return
 	}
+	if g.gathering == nil || len(g.gathering.flights) == maxGathered {
+		g.startGathering(ctx)
+	}
+	g.addRefresh(g.gathering.addToBatch(key))
+}
+
+// RefreshAll starts background loads of those keys that RefreshLater would load. With Config.Batches it makes one load of them.
+func (g *Group[T]) RefreshAll(ctx context.Context, keys [][]byte) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	var batch *Load[T]
+	for _, key := range keys {
+		// A batch that has begun takes all its keys, as it costs one call however many they are.
+		if batch == nil && g.refreshes >= maxRefreshes || !g.needsRefresh(key) {
+			continue
+		}
+		if !g.mayBatch(key) {
+			g.refreshSingle(ctx, key)
+			continue
+		}
+		if batch == nil {
+			batch = g.newBatch(ctx, nil)
+			batch.background = true
+		}
+		g.addRefresh(batch.addToBatch(key))
+	}
+	if batch != nil {
+		go batch.run()
+	}
+}
+
+// needsRefresh reports whether a background load of key may begin. mu is held, here and below.
+func (g *Group[T]) needsRefresh(key []byte) bool {
+	return g.closeErr == nil && g.current[string(key)] == nil && !g.backoffs.isWaiting(key)
+}
+
+func (g *Group[T]) refreshSingle(ctx context.Context, key []byte) {
 	f := g.newSingleLoad(ctx, nil, key)
 	f.load.background = true
+	g.addRefresh(f)
+	g.start(f)
+}
+
+func (g *Group[T]) addRefresh(f *Flight[T]) {
 	g.refreshes++
 	g.addCurrent(f)
-	g.calls.join(f)
 }
 
-// extendBackoff starts key's back-off, or doubles it. mu is held.
-func (g *Group[T]) extendBackoff(key string) {
-	hash := maphash.String(g.seed, key)
-	delay := min(max(shortestBackoff, 2*g.backoffs[hash].delay), longestBackoff)
-	if len(g.backoffs) >= maxBackoffs {
-		for other := range g.backoffs {
-			delete(g.backoffs, other)
-			break
-		}
-	}
-	g.backoffs[hash] = backoff{delay: delay, until: time.Now().Add(delay + rand.N(delay/4))}
+// startGathering opens a background batch, which takes keys until it runs.
+func (g *Group[T]) startGathering(ctx context.Context) {
+	batch := g.newBatch(ctx, nil)
+	batch.background = true
+	g.gathering = batch
+	time.AfterFunc(gatherTime, func() {
+		g.mu.Lock()
+		g.stopGathering(batch)
+		g.mu.Unlock()
+		batch.run()
+	})
 }
 
-// clearBackoff ends key's back-off. mu is held.
-func (g *Group[T]) clearBackoff(key string) {
-	if len(g.backoffs) > 0 {
-		delete(g.backoffs, maphash.String(g.seed, key))
+// stopGathering makes sure that l gets no more flights, so that they can be read without mu.
+func (g *Group[T]) stopGathering(l *Load[T]) {
+	if g.gathering == l {
+		g.gathering = nil
 	}
 }

@@ -54,7 +54,13 @@ func (g *Group[T]) watch(l *Load[T]) {
 
 // timeOut fails the flights of the loads that are past their deadlines. Their contexts end by themselves.
 func (g *Group[T]) timeOut() {
-	var late []*Load[T]
+	type lateLoad struct {
+		load *Load[T]
+		err  error
+	}
+	var late []lateLoad
+	var warning error
+
 	g.mu.Lock()
 	g.timer = nil
 	for l := range g.running.all {
@@ -62,14 +68,23 @@ func (g *Group[T]) timeOut() {
 			g.watch(l)
 			break
 		}
-		if !l.timedOut {
-			l.timedOut = true
-			late = append(late, l)
+		if l.timedOut {
+			continue
 		}
+		l.timedOut = true
+		late = append(late, lateLoad{l, l.withWaitProblem(context.DeadlineExceeded)})
+		if l.wait != nil && g.slots.shouldWarn() {
+			warning = l.wait.problem
+		}
+		g.stopGathering(l)
+		g.slots.endWait(l)
 	}
 	g.mu.Unlock()
 
 	for _, l := range late {
-		l.interrupt(context.DeadlineExceeded)
+		l.load.interrupt(l.err)
+	}
+	if warning != nil {
+		g.cfg.Logger.Warn("readthrough: a load timed out", "cause", warning)
 	}
 }

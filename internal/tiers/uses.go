@@ -1,18 +1,15 @@
 package tiers
 
 import (
+	"math/bits"
 	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/readthrough/readthrough/internal/stripe"
 )
 
 const (
-	useBufferBytes    = 16 << 10
-	minUseBuffers     = 16
-	useBuffersPerCore = 8
+	useBufferBytes = 32 << 10
 
 	// A fill passes on this many uses on average, and fills may save up for maxUseCredit. So the Algorithm hears of
 	// every hit up to a hit ratio of 98%, and beyond that a flood of hits cannot hold the fills up.
@@ -28,7 +25,7 @@ const (
 //
 // Under a flood of hits the buffers are full nearly all the time, and a hit then only reads here.
 type useBuffers struct {
-	all      []useBuffer     // a power of two of them
+	all      []useBuffer     // one for each processor, and a power of two of them
 	nonEmpty chan *useBuffer // has each buffer with keys once, so a send never blocks
 
 	// These are guarded by Tiers.mu.
@@ -40,14 +37,12 @@ type useBuffer struct {
 	full atomic.Bool
 	mu   sync.Mutex
 	keys packedKeys
-	_    [stripe.CacheLine]byte
+	_    [128]byte // keeps the next buffer off these cache lines
 }
 
 func (u *useBuffers) init() {
-	n := minUseBuffers
-	for n < min(useBuffersPerCore*runtime.GOMAXPROCS(0), stripe.Count) {
-		n *= 2
-	}
+	processors := max(runtime.NumCPU(), runtime.GOMAXPROCS(0))
+	n := 1 << bits.Len(uint(processors-1))
 	u.all = make([]useBuffer, n)
 	for i := range u.all {
 		u.all[i].keys = make(packedKeys, 0, useBufferBytes)
@@ -57,9 +52,9 @@ func (u *useBuffers) init() {
 	u.credit = maxUseCredit
 }
 
-// RecordUse tells the Algorithm, a little later, that key has had a hit. id is the caller's stripe. It never waits.
-func (t *Tiers) RecordUse(id stripe.ID, key []byte) {
-	if b := &t.uses.all[int(id)&(len(t.uses.all)-1)]; !b.full.Load() {
+// RecordUse tells the Algorithm, a little later, that key has had a hit. id is the caller's processor. It never waits.
+func (t *Tiers) RecordUse(id int, key []byte) {
+	if b := &t.uses.all[id&(len(t.uses.all)-1)]; !b.full.Load() {
 		t.bufferUse(b, key)
 	}
 }
