@@ -249,3 +249,42 @@ func ExampleTyped() {
 	fmt.Println(user.Name)
 	// Output: user 42
 }
+
+// One query loads all the keys that a GetMany misses.
+func ExampleTypedBatchStore() {
+	type User struct{ Name string }
+	keys, values := readthrough.String{}, readthrough.JSON[User]{}
+	store := readthrough.TypedBatchStore(keys, values, func(_ context.Context, logins []string) (map[string]User, error) {
+		fmt.Println("query for", logins)
+		return map[string]User{"ada": {Name: "Ada"}, "bo": {Name: "Bo"}}, nil
+	})
+	cache, done := openExample(store, nil)
+	defer done()
+
+	users, err := readthrough.NewTyped(cache, keys, values).GetMany(context.Background(), "ada", "bo", "nobody")
+	check(err)
+	fmt.Println(users)
+	// Output:
+	// query for [ada bo nobody]
+	// map[ada:{Ada} bo:{Bo}]
+}
+
+// Refresh replaces a value without a moment in which readers miss.
+func ExampleCache_Refresh() {
+	price := "10"
+	cache, done := openExample(readthrough.StoreFunc(func(context.Context, []byte) ([]byte, error) {
+		return []byte(price), nil
+	}), nil)
+	defer done()
+	ctx, key := context.Background(), []byte("price")
+
+	before, err := cache.Get(ctx, key)
+	check(err)
+	price = "12"
+	_, err = cache.Refresh(ctx, key)
+	check(err)
+	after, err := cache.Get(ctx, key)
+	check(err)
+	fmt.Println(string(before), string(after))
+	// Output: 10 12
+}
