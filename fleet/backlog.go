@@ -14,7 +14,7 @@ const (
 )
 
 // A backlog holds the changes that this node has applied but not published.
-// While there are any, the node reads nothing from Redis.
+// While there are any, the node reads nothing from Redis. Cache.mu guards it.
 type backlog struct {
 	changes map[change]uint64 // the version at which each was last added
 	bytes   int
@@ -25,11 +25,14 @@ func (b *backlog) add(ch change) {
 	if ch.op == opSet {
 		ch.op = opDelete // by the time that it is published, the value may be old
 	}
-	all := change{op: opEmpty}
 	if b.changes[ch] == 0 {
 		b.bytes += len(ch.key)
-		if ch == all || b.changes[all] != 0 || len(b.changes) == maxBacklogChanges || b.bytes > maxBacklogBytes {
-			b.changes, b.bytes, ch = nil, 0, all
+		all := change{op: opEmpty}
+		tooLarge := len(b.changes) == maxBacklogChanges || b.bytes > maxBacklogBytes
+		if ch == all || b.changes[all] != 0 || tooLarge {
+			b.changes = nil
+			b.bytes = 0
+			ch = all
 		}
 	}
 	if b.changes == nil {
@@ -41,32 +44,36 @@ func (b *backlog) add(ch change) {
 
 // remove forgets ch, unless it was added again after version.
 func (b *backlog) remove(ch change, version uint64) {
-	if added := b.changes[ch]; added != 0 && added <= version {
+	added := b.changes[ch]
+	if added != 0 && added <= version {
 		delete(b.changes, ch)
 		b.bytes -= len(ch.key)
 		b.version++
 	}
 }
 
+func (b *backlog) isEmpty() bool { return len(b.changes) == 0 }
+
 func (b *backlog) list() []change { return slices.Collect(maps.Keys(b.changes)) }
 
-// settle publishes the backlog.
-func (c *Cache) settle(ctx context.Context) error {
+// publishBacklog publishes the changes that are in the backlog now. Callers take turns.
+func (c *Cache) publishBacklog(ctx context.Context) error {
 	c.mu.Lock()
-	owed, link := len(c.backlog.changes), c.link
+	isEmpty := c.backlog.isEmpty()
+	linkErr := c.linkError()
 	c.mu.Unlock()
-	switch {
-	case owed == 0:
+	if isEmpty {
 		return nil
-	case link == linkDown:
-		return errLinkDown
+	}
+	if linkErr != nil {
+		return linkErr
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, c.cfg.silence()) // however many writes queue up here
+	ctx, cancel := context.WithTimeout(ctx, c.cfg.maxSilence()) // however many writes queue up here
 	defer cancel()
 	select {
-	case c.settling <- struct{}{}:
-		defer func() { <-c.settling }()
+	case c.backlogTurn <- struct{}{}:
+		defer func() { <-c.backlogTurn }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -74,7 +81,7 @@ func (c *Cache) settle(ctx context.Context) error {
 	changes, version := c.backlog.list(), c.backlog.version
 	c.mu.Unlock()
 	for batch := range slices.Chunk(changes, publishBatch) {
-		if err := c.publish(ctx, &write{}, batch); err != nil {
+		if err := c.publish(ctx, newPendingWrite(batch, nil)); err != nil {
 			return err
 		}
 		c.mu.Lock()
@@ -86,22 +93,22 @@ func (c *Cache) settle(ctx context.Context) error {
 	return nil
 }
 
-func (c *Cache) wakeSettler() {
+func (c *Cache) wakeBacklogPublisher() {
 	select {
-	case c.owing <- struct{}{}:
+	case c.backlogAdded <- struct{}{}:
 	default:
 	}
 }
 
-// keepSettled retries the backlog until Close.
-func (c *Cache) keepSettled() {
+// keepPublishingBacklog retries the backlog until Close.
+func (c *Cache) keepPublishingBacklog() {
 	for c.ctx.Err() == nil {
 		var retry <-chan time.Time
-		if c.settle(c.ctx) != nil {
+		if err := c.publishBacklog(c.ctx); err != nil {
 			retry = time.After(retryEvery)
 		}
 		select {
-		case <-c.owing:
+		case <-c.backlogAdded:
 		case <-retry:
 		case <-c.ctx.Done():
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/lifetime"
 )
 
 // Config says which fleet to join. Namespace, and one of Client and Connect, are required.
@@ -20,10 +21,13 @@ type Config struct {
 	Namespace string
 
 	// Client talks to Redis 6.2 or later, or to Valkey. It stays the caller's to close, after the Cache.
+	// The node cannot replace it. If it stays connected to a primary that has become a replica, the node is
+	// out of contact, and says so. A client for a cluster or for Sentinel finds the new primary by itself.
 	Client rueidis.Client
 
-	// Connect makes the client, in place of Client, for a program that must start while Redis is down.
-	// It is called until it returns one, which Close then closes.
+	// Connect makes the client, in place of Client. It lets a program start while Redis is down, and follow an address
+	// that moves to a new primary. The node calls it until it returns a client, and again whenever that client has
+	// reached a replica. The node closes each client that it gets.
 	Connect func() (rueidis.Client, error)
 
 	// Timeout bounds each call to Redis: 10 ms to 1 min. The default is 1 s.
@@ -48,47 +52,73 @@ type Config struct {
 	// StreamLength is how many invalidations Redis keeps, and so how many a node can miss and stay warm:
 	// 1,000 to 10,000,000. The default is 100,000. Give every node the same.
 	StreamLength int
+
+	// InvalidateOnly keeps values out of Redis. The node publishes and follows invalidations as ever, but loads
+	// every miss from the Store, and neither reads nor writes records. The other nodes may be set either way.
+	InvalidateOnly bool
 }
 
-// configure checks the settings, and keeps them with their defaults filled in.
-func (c *Cache) configure(opts *readthrough.Options, cfg Config) error {
-	if opts != nil {
-		c.opts = *opts
-	}
+func (cfg Config) withDefaults() Config {
 	cfg.Timeout = cmp.Or(cfg.Timeout, time.Second)
 	cfg.Lease = cmp.Or(cfg.Lease, 5*time.Second)
 	cfg.SharedTTL = cmp.Or(cfg.SharedTTL, time.Hour)
 	cfg.MaxSharedBytes = cmp.Or(cfg.MaxSharedBytes, 1<<20)
 	cfg.StreamLength = cmp.Or(cfg.StreamLength, 100_000)
+	return cfg
+}
 
+// validate checks a Config that has its defaults.
+func (cfg *Config) validate() error {
 	const nameBytes = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789._-"
-	switch ns := cfg.Namespace; {
-	case ns == "" || len(ns) > 64 || strings.Trim(ns, nameBytes) != "":
-		return fmt.Errorf("fleet: Config.Namespace is %.80q, and must be 1 to 64 letters, digits, dots, dashes and underscores", ns)
-	case (cfg.Client == nil) == (cfg.Connect == nil):
+	name := cfg.Namespace
+	if name == "" || len(name) > 64 || strings.Trim(name, nameBytes) != "" {
+		return fmt.Errorf("fleet: Config.Namespace is %.80q, and must be 1 to 64 letters, digits, dots, dashes and underscores", name)
+	}
+	if (cfg.Client == nil) == (cfg.Connect == nil) {
 		return errors.New("fleet: exactly one of Config.Client and Config.Connect must be set")
-	case !(c.opts.TTLJitter >= 0 && c.opts.TTLJitter < 1):
-		return fmt.Errorf("fleet: Options.TTLJitter is %v, and must be from 0 to less than 1", c.opts.TTLJitter)
 	}
 	const shortest = 10 * time.Millisecond
-	if err := cmp.Or(
+	err := cmp.Or(
 		within("Timeout", cfg.Timeout, shortest, time.Minute),
 		within("Lease", cfg.Lease, shortest, time.Hour),
 		within("SharedTTL", cfg.SharedTTL, shortest, readthrough.Forever),
 		within("MaxSharedBytes", cfg.MaxSharedBytes, 1, 64<<20),
 		within("StreamLength", cfg.StreamLength, 1000, 10_000_000),
-	); err != nil {
+	)
+	if err != nil {
 		return err
 	}
-	if cfg.MaxOffline != 0 && cfg.MaxOffline < cfg.silence() {
-		return fmt.Errorf("fleet: Config.MaxOffline is %v, and must be 0 or at least %v with this Timeout", cfg.MaxOffline, cfg.silence())
+	if cfg.MaxOffline != 0 && cfg.MaxOffline < cfg.maxSilence() {
+		return fmt.Errorf("fleet: Config.MaxOffline is %v, and must be 0 or at least %v with this Timeout", cfg.MaxOffline, cfg.maxSilence())
 	}
+	return nil
+}
 
+// configure checks the settings, and keeps them with their defaults filled in.
+func (c *Cache) configure(opts *readthrough.Options, cfg Config) error {
+	cfg = cfg.withDefaults()
+	if err := cfg.validate(); err != nil {
+		return err
+	}
+	if opts != nil {
+		c.opts = *opts
+	}
+	// The local cache checks the other options, but does not get this one.
+	if err := lifetime.CheckJitter(c.opts.TTLJitter); err != nil {
+		return fmt.Errorf("fleet: %w", err)
+	}
+	c.policy = lifetime.Policy{
+		TTL:                  c.opts.TTL,
+		StaleWhileRevalidate: c.opts.StaleWhileRevalidate,
+		StaleIfError:         c.opts.StaleIfError,
+		NotFoundTTL:          c.opts.NotFoundTTL,
+		Jitter:               c.opts.TTLJitter,
+	}
 	c.cfg = cfg
 	c.log = cmp.Or(c.opts.Logger, slog.Default()).With("namespace", cfg.Namespace)
 	c.history = newHistory(cfg.StreamLength)
 	if cfg.Client != nil {
-		c.client.Store(&cfg.Client)
+		c.conn.Store(&connection{client: cfg.Client})
 	}
 	return nil
 }
@@ -100,12 +130,19 @@ func within[T cmp.Ordered](name string, v, least, most T) error {
 	return fmt.Errorf("fleet: Config.%s is %v, and must be from %v to %v", name, v, least, most)
 }
 
-// poll is how long the follower waits for an event before it checks the log. Redis looks at the timeouts of
+// pollInterval is how long the follower waits for an event before it checks the log. Redis looks at the timeouts of
 // blocked clients only ten times a second, so it is never very short.
-func (cfg *Config) poll() time.Duration { return max(cfg.Timeout, 250*time.Millisecond) }
+func (cfg *Config) pollInterval() time.Duration { return max(cfg.Timeout, 250*time.Millisecond) }
 
-// patience is how long a read or a write waits for an event to arrive.
-func (cfg *Config) patience() time.Duration { return 2 * cfg.poll() }
+// eventWait is how long a read or a write waits for an event to arrive.
+func (cfg *Config) eventWait() time.Duration { return 2 * cfg.pollInterval() }
 
-// silence is how long without contact makes a node too far behind to judge what Redis holds.
-func (cfg *Config) silence() time.Duration { return 4 * cfg.poll() }
+// maxSilence is how long without contact makes a node too far behind to check what Redis holds.
+func (cfg *Config) maxSilence() time.Duration { return 4 * cfg.pollInterval() }
+
+// roomForLog is how many bytes of Redis's memory records must leave free: enough for a whole log,
+// and for the buffers of a few records that arrive at once.
+func (cfg *Config) roomForLog() int64 {
+	const bytesPerEvent, recordsAtOnce = 160, 8 // an event takes about 60 bytes and its key
+	return int64(cfg.StreamLength)*bytesPerEvent + recordsAtOnce*cfg.MaxSharedBytes
+}

@@ -37,7 +37,7 @@ func runChild(dir, addr string) {
 		return fmt.Appendf(nil, "%s@0", key), nil
 	})
 	opts, network := smallOptions(), &wire{Client: client}
-	c, err := fleet.Open(dir, store, &opts, fleet.Config{Namespace: "test", Client: network, Timeout: never, Lease: childLease})
+	c, err := fleet.OpenWithHooks(dir, store, &opts, fleet.Config{Namespace: "test", Client: network, Timeout: never, Lease: childLease}, patientDisk())
 	if err != nil {
 		panic(err)
 	}
@@ -70,7 +70,13 @@ type child struct {
 // child starts a node that holds "k" and "kept" on disk.
 func (w *world) child() *child {
 	w.Helper()
-	c := &child{w: w, dir: w.TempDir(), cmd: exec.Command(os.Args[0])}
+	return w.childOf(os.Args[0])
+}
+
+// childOf is child for another test binary of this package.
+func (w *world) childOf(program string) *child {
+	w.Helper()
+	c := &child{w: w, dir: w.TempDir(), cmd: exec.Command(program)}
 	c.cmd.Env, c.cmd.Stderr = append(os.Environ(), childDir+"="+c.dir, childRedis+"="+w.redis.Addr), os.Stderr
 	in, err := c.cmd.StdinPipe()
 	w.must(err)
@@ -127,8 +133,7 @@ func TestAKilledHolderCostsOnlyItsLease(t *testing.T) {
 		first, second := a.readLater("slow"), b.readLater("slow")
 		w.eventually("one waits", func() bool { return a.LinkStats().LeaseWaits+b.LinkStats().LeaseWaits > 0 })
 		c.kill()
-		lease := strings.TrimSuffix(recordKey("slow"), "value") + "lease"
-		if left, _ := w.do("PTTL", lease).AsInt64(); left > childLease.Milliseconds() && w.origin.loadsOf("slow") == 0 {
+		if left, _ := w.do("PTTL", leaseKey("slow")).AsInt64(); left > childLease.Milliseconds() && w.origin.loadsOf("slow") == 0 {
 			w.Errorf("the lease has %d ms left", left)
 		}
 		if x, y := <-first, <-second; x != "slow@0" || y != x {

@@ -1,7 +1,8 @@
 package fleet
 
 import (
-	"context"
+	"errors"
+	"fmt"
 	"time"
 )
 
@@ -9,9 +10,11 @@ import (
 // its server fails once on each of its connections.
 const openTries = 8
 
-// maxReplayScans is how long Open spends on replaying prefixes, each of which is a scan of all local keys.
-// Then it drops the entries, and the remaining scans are quick.
-const maxReplayScans = 10 * time.Second
+// maxEmptyReads is how often a read of the log may bring nothing, although the primary has more.
+// It can happen once if the log is lost between the two calls.
+const maxEmptyReads = 2
+
+var errReaderBehind = fmt.Errorf("%w: the connection that reads the log does not get the primary's events", errReplica)
 
 type linkState uint8
 
@@ -22,261 +25,199 @@ const (
 	linkUp
 )
 
-// A follower is the goroutine that reads the log, and applies it to the local cache.
-// It alone changes link, contact, applied and history.
+// A follower is the goroutine that reads the log, and applies it to the local cache. After Open has restored them, it alone
+// changes the Cache's link, head, applied, lastContact and history. So it reads those without mu.
+//
+// Contact means knowing that the node has applied all that the primary had at some moment. It is what MaxOffline
+// counts from, so an answer from a replica never counts as contact: the replica may be cut off itself.
 type follower struct {
 	*Cache
-	opened chan struct{} // lets Open return
-	tried  bool          // opened is closed
-	scans  time.Duration // spent on prefixes until then
-	cursor position      // the last event read; it is behind applied while the history is being rebuilt
+	cursor position // the last event read; it is behind applied while the history is being rebuilt
+
+	opening  bool          // Open is still waiting
+	opened   chan struct{} // closed to let it return
+	scanTime time.Duration // spent on prefixes while opening
+
+	// Whether each of these warnings has been logged since the link last worked.
+	outageLogged bool
+	adviceLogged bool
 }
 
 func (f *follower) run() {
-	for start, tries := time.Now(), 1; ; tries++ {
+	start := time.Now()
+	for tries := 1; ; tries++ {
 		err := f.follow()
 		if f.ctx.Err() != nil {
 			return
 		}
-		if !f.tried && tries < openTries && time.Since(start) < f.cfg.Timeout {
+		if f.opening && tries < openTries && time.Since(start) < f.cfg.Timeout {
 			continue
 		}
-		f.mu.Lock()
-		was := f.link
-		f.link = linkDown
-		f.counters.LastError = err.Error()
-		if was != linkDown {
-			f.counters.Disconnects++
-		}
-		f.mu.Unlock()
-		if was != linkDown {
-			f.log.Warn("fleet: the link to Redis is down", "error", err)
-		}
-		f.ready()
+		f.noteLinkDown(err)
+		f.releaseOpen()
 		if !sleep(f.ctx, retryEvery) {
 			return
 		}
 	}
 }
 
-func (f *follower) ready() {
-	if !f.tried {
-		f.tried = true
+func (f *follower) releaseOpen() {
+	if f.opening {
+		f.opening = false
 		close(f.opened)
 	}
 }
 
-// follow reads the log until a call fails. While events flow, each shows by its chain of tags that none was
-// missed. Silence shows nothing, for the log may be gone, so then the follower asks.
+func (f *follower) noteLinkDown(err error) {
+	if !f.outageLogged {
+		f.outageLogged = true
+		if isRefusal(err) { // its cause is in the log already
+			f.log.Warn("fleet: the link to Redis is down")
+		} else {
+			f.log.Warn("fleet: the link to Redis is down", "error", err)
+		}
+	}
+	if errors.Is(err, errReplica) && f.cfg.Connect == nil && !f.adviceLogged {
+		f.adviceLogged = true
+		f.log.Warn("fleet: Config.Client is connected to a replica, and the node cannot replace it. " +
+			"Unless the client finds the primary by itself, set Config.Connect in its place")
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.link != linkDown {
+		f.counters.Disconnects++
+	}
+	f.link = linkDown
+	f.counters.LastError = err.Error()
+}
+
+// follow reads the log until a call fails.
+//
+// While events flow, each shows by its chain of tags that none was missed. Silence shows nothing, for the log may be gone,
+// so then the follower asks. It also asks once in every poll interval, as events can come from a replica.
 func (f *follower) follow() error {
 	if err := f.connect(); err != nil {
 		return err
 	}
-	broken, flowing := false, false
-	for {
-		if !flowing {
-			if err := f.verify(broken); err != nil {
+	conn := f.conn.Load()
+	var verifiedAt time.Time
+	chainBroken, flowing := false, false
+	emptyReads := 0
+	for !f.needsReplacing(conn) {
+		if !flowing || time.Since(verifiedAt) > f.cfg.pollInterval() {
+			verifiedAt = time.Now()
+			if err := f.verify(chainBroken); err != nil {
 				return err
 			}
 		}
-		asked := time.Now()
+
+		askedAt := time.Now()
 		events, err := f.readLog(f.cursor)
 		if err != nil {
 			return err
 		}
-		broken = !f.apply(events)
-		// After a full batch, too, the follower asks: for the log's end, to know its lag.
-		flowing = !broken && 0 < len(events) && len(events) < readBatch && f.cursor == f.applied
+		if len(events) == 0 && f.cursor.before(f.head) {
+			emptyReads++
+		} else {
+			emptyReads = 0
+		}
+		if emptyReads == maxEmptyReads {
+			conn.onReplica.Store(true)
+			return errReaderBehind
+		}
+
+		chainBroken = !f.apply(events)
+		// After a full batch the follower asks too: for the log's end, to know its lag.
+		reachedEnd := 0 < len(events) && len(events) < readBatch
+		flowing = reachedEnd && !chainBroken && f.cursor == f.applied && !f.applied.before(f.head)
 		if flowing {
-			f.caughtUp(asked)
+			f.noteContact(askedAt)
+		}
+		if f.outageLogged && f.link == linkUp {
+			f.outageLogged, f.adviceLogged = false, false
+			f.log.Info("fleet: the link to Redis is up")
 		}
 	}
+	return errReplica
 }
 
-// verify checks that the log goes on from applied. If not, the node starts afresh at the log's end.
-func (f *follower) verify(broken bool) error {
-	asked := time.Now()
+// verify checks with the primary that the log goes on from applied. If it does not, or if the last events that were read
+// did not, the node drops its entries and starts afresh at the log's end.
+func (f *follower) verify(chainBroken bool) error {
+	askedAt := time.Now()
 	head, continuous, err := f.verifyLog(f.applied)
 	if err != nil {
 		return err
 	}
-	gap, joined := broken || !continuous, f.applied != position{}
 	f.mu.Lock()
 	f.head = head
 	if f.link != linkUp {
 		f.link = linkReplaying
 	}
-	if gap {
-		f.history.reset()
-	}
 	f.mu.Unlock()
 
-	if gap {
-		if joined {
-			f.log.Warn("fleet: invalidations may have been missed; dropping the local entries")
-		}
-		f.drop()
-		f.mu.Lock()
-		f.applied, f.cursor = head, position{}
-		if joined {
-			f.counters.Gaps++
-		}
-		f.mu.Unlock()
+	if chainBroken || !continuous {
+		f.restartAt(head)
 	}
 	if f.cursor == head {
-		f.caughtUp(asked)
+		f.noteContact(askedAt)
 	}
 	return nil
 }
 
-// caughtUp notes that the node has applied every event from before asked.
-func (f *follower) caughtUp(asked time.Time) {
+// restartAt drops the local entries, which makes them right as of head. The history is then read again from the log's start.
+func (f *follower) restartAt(head position) {
+	isGap := f.applied != position{} // and not the node's first contact
 	f.mu.Lock()
-	was := f.link
-	f.link, f.contact = linkUp, asked
-	f.trust(asked)
+	f.history.reset()
 	f.mu.Unlock()
-	if was != linkUp {
-		if f.tried {
-			f.log.Info("fleet: the link to Redis is up")
-		}
-		f.wakeSettler()
-		f.ready()
+	if isGap {
+		f.log.Warn("fleet: invalidations may have been missed; dropping the local entries")
 	}
-}
+	f.dropEntries()
 
-// A step is an event that the local cache has yet to see.
-type step struct {
-	change
-	own *write // if a write on this node waits for it
-	set bool   // own's entry takes the key's place
-}
-
-// apply takes events in, up to the first that does not fit. It reports whether all did.
-func (f *follower) apply(events []event) bool {
-	steps, applied, ok := f.remember(events)
-
-	var keys [][]byte // a run of deletes is one call
-	var err error
-	for i, s := range steps {
-		switch {
-		case s.set:
-			err = f.local.SetEntry(context.Background(), []byte(s.key), *s.own.entry)
-		case s.op == opPrefix && !f.tried:
-			f.replayPrefix(s.change)
-		case s.op == opPrefix || s.op == opEmpty:
-			err = f.invalidate(s.change)
-		default:
-			keys = append(keys, []byte(s.key))
-			if i+1 < len(steps) && s.own == steps[i+1].own && steps[i+1].op != opPrefix && steps[i+1].op != opEmpty {
-				continue
-			}
-			err = f.local.Delete(context.Background(), keys...)
-			keys = keys[:0]
-		}
-		// A failure still hides the keys, and keeps Sync from succeeding until they are gone from the disk.
-		if s.own != nil && err != nil {
-			s.own.err = err
-		}
-	}
-
-	f.mu.Lock()
-	f.counters.Applied += int64(applied.seq - f.applied.seq)
-	f.applied = applied
-	f.mu.Unlock()
-	for _, s := range steps {
-		if s.own != nil {
-			if s.own.left--; s.own.left == 0 {
-				close(s.own.done)
-			}
-		}
-	}
-	return ok
-}
-
-func (f *follower) replayPrefix(ch change) {
-	if f.scans > maxReplayScans {
-		f.log.Warn("fleet: too many prefixes to replay; dropping the local entries")
-		f.drop()
-		f.count(&f.counters.Gaps)
-		f.scans = 0
-	}
-	start := time.Now()
-	_ = f.invalidate(ch) // no write waits for it yet
-	f.scans += time.Since(start)
-}
-
-// remember adds events to the history. It returns what the local cache must do, and the position after that.
-func (f *follower) remember(events []event) (steps []step, applied position, ok bool) {
+	f.cursor = position{}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	applied = f.applied
-	for _, e := range events {
-		fresh := e.follows(applied)
-		if past := e.epoch == applied.epoch && e.seq < applied.seq || e.position == applied; !fresh && !past {
-			return steps, applied, false
-		}
-		var arrived time.Time
-		if fresh && f.link == linkUp {
-			arrived = time.Now()
-		}
-		f.history.add(e, arrived)
-		f.cursor = e.position
-
-		// After a gap this node's own event may lie in the past. Later ones may cover it, so it only invalidates.
-		own := f.awaited[e.tag]
-		delete(f.awaited, e.tag)
-		if fresh || own != nil {
-			steps = append(steps, step{e.change, own, fresh && own != nil && own.entry != nil})
-		}
-		if fresh {
-			applied = e.position
-		}
-	}
-	return steps, applied, true
-}
-
-// invalidate applies one change to the local cache. The keys are hidden even if it fails.
-func (c *Cache) invalidate(ch change) error {
-	switch ctx := context.Background(); ch.op {
-	case opEmpty:
-		return c.local.Empty(ctx)
-	case opPrefix:
-		return c.local.DeletePrefix(ctx, []byte(ch.key))
-	default:
-		return c.local.Delete(ctx, []byte(ch.key))
+	f.applied = head
+	if isGap {
+		f.counters.Gaps++
 	}
 }
 
-// drop empties the local cache, which can then have missed nothing.
-func (c *Cache) drop() {
-	now := time.Now()
-	if err := c.invalidate(change{op: opEmpty}); err != nil {
-		c.log.Warn("fleet: the dropped entries are still on disk", "error", err)
+// noteContact notes that the node has applied every event from before askedAt.
+func (f *follower) noteContact(askedAt time.Time) {
+	wasUp := f.link == linkUp
+	f.mu.Lock()
+	f.link = linkUp
+	f.lastContact = askedAt
+	f.trust(askedAt)
+	f.mu.Unlock()
+	if !wasUp {
+		f.wakeBacklogPublisher()
+		f.releaseOpen()
 	}
-	c.mu.Lock()
-	c.trust(now)
-	c.mu.Unlock()
 }
 
 // trust notes that the local cache has missed no event from before t. The caller holds mu.
 func (c *Cache) trust(t time.Time) {
-	if t.After(c.trusted) {
-		c.trusted = t
+	if t.After(c.trustedAt) {
+		c.trustedAt = t
 	}
 }
 
-// limitTrust drops the local entries if MaxOffline has passed, and returns the time until it next can.
-func (c *Cache) limitTrust() time.Duration {
+// enforceMaxOffline drops the local entries if MaxOffline has passed, and returns the time until it next can.
+func (c *Cache) enforceMaxOffline() time.Duration {
 	c.mu.Lock()
-	left := c.cfg.MaxOffline - time.Since(c.trusted)
+	left := c.cfg.MaxOffline - time.Since(c.trustedAt)
 	c.mu.Unlock()
 	if left > 0 {
 		return left
 	}
 	c.log.Warn("fleet: out of contact for too long; dropping the local entries", "max_offline", c.cfg.MaxOffline)
 	start := time.Now()
-	c.drop()
+	c.dropEntries()
 	c.count(&c.counters.OfflineDrops)
 	return c.cfg.MaxOffline - time.Since(start)
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -230,9 +229,7 @@ func TestAClusterFailoverIsAGapOnlyIfItLosesWrites(t *testing.T) {
 			}
 			w.must(writer.Delete(ctx, []byte("k")))
 			if !loses {
-				w.eventually("the replica has the event", func() bool {
-					return offset(w, replica) == offset(w, master)
-				})
+				redistest.AwaitInStep(t, master, replica)
 			}
 			master.Kill()
 			replica.Thaw(t)
@@ -244,11 +241,6 @@ func TestAClusterFailoverIsAGapOnlyIfItLosesWrites(t *testing.T) {
 			away.wantGap(loses)
 		})
 	}
-}
-
-func offset(w *world, s *redistest.Server) string {
-	info, _ := s.Do(w, "INFO", "replication").ToString()
-	return regexp.MustCompile(`master_repl_offset:\d+`).FindString(info)
 }
 
 // shardOf returns the index of key's server in a cluster from StartCluster.

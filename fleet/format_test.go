@@ -20,12 +20,12 @@ var (
 	v1State = state{
 		namespace: "test",
 		position:  position{1700000000000, 1, 0xa1},
-		trusted:   time.UnixMicro(1700000001000000),
+		trustedAt: time.UnixMicro(1700000001000000),
 		backlog:   []change{{opDelete, "owed"}, {opPrefix, "owed/"}},
 	}
 	v1Record = record{
-		stamp: position{1700000000000, 4, 0xa4},
-		at:    1700000002000000,
+		asOf: position{1700000000000, 4, 0xa4},
+		at:   1700000002000000,
 		Entry: readthrough.Entry{
 			Value: []byte("hello"), Metadata: []byte("etag"), Age: time.Second,
 			TTL: 200 * 365 * 24 * time.Hour, StaleWhileRevalidate: readthrough.None, StaleIfError: time.Hour,

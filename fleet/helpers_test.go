@@ -19,6 +19,7 @@ import (
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/fleet"
 	"github.com/readthrough/readthrough/internal/redistest"
+	"github.com/readthrough/readthrough/internal/testhook"
 )
 
 func TestMain(m *testing.M) {
@@ -54,6 +55,8 @@ func recordKey(key string) string {
 	return fmt.Sprintf("rt1:test:{%x}:value", sum[:16])
 }
 
+func leaseKey(key string) string { return strings.TrimSuffix(recordKey(key), "value") + "lease" }
+
 // A world is a Redis, an origin, and the settings for the next node.
 type world struct {
 	*testing.T
@@ -63,6 +66,7 @@ type world struct {
 	store  readthrough.Store
 	opts   readthrough.Options
 	cfg    fleet.Config
+	hooks  testhook.Hooks
 }
 
 func newWorld(t *testing.T) *world {
@@ -75,11 +79,19 @@ func worldOn(t *testing.T, redis *redistest.Server) *world {
 	return &world{
 		T: t, redis: redis, admin: redis.Client(t), origin: o, store: o,
 		opts: smallOptions(), cfg: fleet.Config{Namespace: "test", Timeout: never, Lease: never},
+		hooks: patientDisk(),
 	}
 }
 
 func smallOptions() readthrough.Options {
 	return readthrough.Options{HotBytes: 1 << 20, WarmBytes: 16 << 20, Logger: slog.New(slog.DiscardHandler)}
+}
+
+// patientDisk keeps a busy machine from being taken for a disk that has stalled.
+func patientDisk() testhook.Hooks {
+	var hooks testhook.Hooks
+	hooks.Warm.StallTime = never
+	return hooks
 }
 
 // everywhere runs test on a single server and on a cluster.
@@ -201,11 +213,14 @@ func (g *gate) pass(ctx context.Context) error {
 // A wire is one node's real client, with the faults of a network added.
 type wire struct {
 	rueidis.Client
-	cut     atomic.Bool          // nothing gets through
-	events  atomic.Pointer[gate] // holds back what the log has delivered
-	records atomic.Pointer[gate] // holds back records on their way to Redis
-	publish atomic.Pointer[gate] // holds back the next append to the log, and no later one
-	lookups atomic.Int64         // commands on records and leases
+	cut        atomic.Bool          // nothing gets through
+	scriptsCut atomic.Bool          // only reads of the log get through
+	loseReply  atomic.Bool          // the next command on a record or a lease is run, and its reply is lost
+	renewals   atomic.Int64         // of leases
+	events     atomic.Pointer[gate] // holds back what the log has delivered
+	records    atomic.Pointer[gate] // holds back records on their way to Redis
+	publish    atomic.Pointer[gate] // holds back the next append to the log, and no later one
+	lookups    atomic.Int64         // commands on records and leases
 }
 
 func (w *wire) Do(ctx context.Context, cmd rueidis.Completed) rueidis.RedisResult {
@@ -214,7 +229,10 @@ func (w *wire) Do(ctx context.Context, cmd rueidis.Completed) rueidis.RedisResul
 	if shared {
 		w.lookups.Add(1)
 	}
-	if storing := shared && len(words) == 11; storing {
+	if renewing := shared && len(words) == 7; renewing {
+		w.renewals.Add(1)
+	}
+	if storing := shared && len(words) == 12; storing {
 		if err := w.records.Load().pass(ctx); err != nil {
 			return rueidis.NewErrorResult(err)
 		}
@@ -224,10 +242,13 @@ func (w *wire) Do(ctx context.Context, cmd rueidis.Completed) rueidis.RedisResul
 			return rueidis.NewErrorResult(err)
 		}
 	}
-	if w.cut.Load() {
+	if w.cut.Load() || (w.scriptsCut.Load() && !reading) {
 		return rueidis.NewErrorResult(errCut)
 	}
 	res := w.Client.Do(ctx, cmd)
+	if shared && res.Error() == nil && w.loseReply.CompareAndSwap(true, false) {
+		return rueidis.NewErrorResult(errCut)
+	}
 	if reading {
 		if err := w.events.Load().pass(ctx); err != nil {
 			return rueidis.NewErrorResult(err)
@@ -247,9 +268,51 @@ func holdAt(p *atomic.Pointer[gate]) *gate {
 
 type node struct {
 	*fleet.Cache
-	w    *world
-	dir  string
-	wire *wire
+	w       *world
+	dir     string
+	wire    *wire // nil if the node has connect
+	connect func() (rueidis.Client, error)
+	log     *logBuffer
+}
+
+// A logBuffer collects what a node logs.
+type logBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *logBuffer) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (l *logBuffer) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+func (l *logBuffer) wantOnce(t testing.TB, text string) {
+	t.Helper()
+	if n := strings.Count(l.String(), text); n != 1 {
+		t.Errorf("%q is in the log %d times:\n%s", text, n, l)
+	}
+}
+
+// connectingNode opens a node that makes its own clients, and waits until it has joined.
+func (w *world) connectingNode(connect func() (rueidis.Client, error)) *node {
+	w.Helper()
+	n := w.openConnecting(connect)
+	n.awaitLink(true)
+	return n
+}
+
+func (w *world) openConnecting(connect func() (rueidis.Client, error)) *node {
+	w.Helper()
+	n := &node{w: w, dir: w.TempDir(), connect: connect}
+	n.open()
+	return n
 }
 
 // node opens a node with an empty directory.
@@ -270,11 +333,17 @@ func (w *world) nodeIn(dir string) *node {
 func (n *node) open() {
 	n.w.Helper()
 	cfg := n.w.cfg
-	cfg.Client = n.wire
+	cfg.Client, cfg.Connect = nil, n.connect
+	if n.connect == nil {
+		cfg.Client = n.wire
+	}
 	if cfg.Timeout < never { // a call that times out can strand a lease
 		cfg.Lease = min(cfg.Lease, time.Second)
 	}
-	c, err := fleet.Open(n.dir, n.w.store, &n.w.opts, cfg)
+	n.log = new(logBuffer)
+	opts := n.w.opts
+	opts.Logger = slog.New(slog.NewTextHandler(n.log, nil))
+	c, err := fleet.OpenWithHooks(n.dir, n.w.store, &opts, cfg, n.w.hooks)
 	n.w.must(err)
 	n.Cache = c
 	n.w.Cleanup(func() {

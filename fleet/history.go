@@ -6,74 +6,88 @@ import (
 	"time"
 )
 
-// A history remembers the latest unbroken run of events, to judge stamps by. It keeps hashes in place of keys:
-// a collision voids a good record, and never passes a bad one.
+// A history remembers the latest unbroken run of events, to tell whether a record is older than a write to its key.
+// It keeps hashes in place of keys: a collision makes a good record void, and never passes a bad one. Cache.mu guards it.
 type history struct {
 	limit               int
 	keySeed, prefixSeed maphash.Seed
 
-	last    position
-	events  []remembered     // the last of them is at last
-	fences  map[uint64]fence // by the hash of a key or a prefix
-	lengths []int            // of the prefixes, ascending
+	last          position
+	events        []remembered             // the last of them is at last
+	latest        map[uint64]coveringEvent // by the hash of a key or a prefix
+	prefixLengths []int                    // ascending
 }
 
 type remembered struct{ tag, hash uint64 }
 
-// A fence is the latest event that covers a key. Stamps from before it are void.
-type fence struct {
-	seq uint64
-	set int64 // for an opSet that arrived as it happened, when that was, in Unix nanoseconds
+// A coveringEvent is an event that invalidates a key. The key's records from before it are void.
+type coveringEvent struct {
+	seq        uint64
+	setArrived int64 // for an opSet that arrived as it happened, when that was, in Unix nanoseconds
 }
 
 func newHistory(limit int) history {
 	return history{limit: limit, keySeed: maphash.MakeSeed(), prefixSeed: maphash.MakeSeed()}
 }
 
-func (h *history) reset() { h.last, h.events, h.fences, h.lengths = position{}, nil, nil, nil }
+func (h *history) reset() {
+	*h = history{limit: h.limit, keySeed: h.keySeed, prefixSeed: h.prefixSeed}
+}
 
 // add remembers e. arrived is zero for an event that is being replayed.
 func (h *history) add(e event, arrived time.Time) {
 	if len(h.events) == 0 || e.op == opEmpty || !e.follows(h.last) {
 		h.reset()
-		h.fences = make(map[uint64]fence)
+		h.latest = make(map[uint64]coveringEvent)
 	}
 	if len(h.events) == h.limit {
-		if hash := h.events[0].hash; h.fences[hash].seq == h.first() {
-			delete(h.fences, hash)
-		}
-		h.events = h.events[1:]
+		h.forgetFirst()
 	}
 
-	seed, f := h.keySeed, fence{seq: e.seq}
+	covering := coveringEvent{seq: e.seq}
 	if e.op == opSet && !arrived.IsZero() {
-		f.set = arrived.UnixNano()
+		covering.setArrived = arrived.UnixNano()
 	}
+	seed := h.keySeed
 	if e.op == opPrefix {
 		seed = h.prefixSeed
-		if i, found := slices.BinarySearch(h.lengths, len(e.key)); !found {
-			h.lengths = slices.Insert(h.lengths, i, len(e.key))
+		i, found := slices.BinarySearch(h.prefixLengths, len(e.key))
+		if !found {
+			h.prefixLengths = slices.Insert(h.prefixLengths, i, len(e.key))
 		}
 	}
 	hash := maphash.String(seed, e.key)
-	h.fences[hash] = f
-	h.events = append(h.events, remembered{e.tag, hash})
+	h.latest[hash] = covering
+	h.events = append(h.events, remembered{tag: e.tag, hash: hash})
 	h.last = e.position
 }
 
+func (h *history) forgetFirst() {
+	hash := h.events[0].hash
+	if h.latest[hash].seq == h.first() {
+		delete(h.latest, hash)
+	}
+	h.events = h.events[1:]
+}
+
+// first returns the seq of the oldest event that is remembered.
 func (h *history) first() uint64 { return h.last.seq + 1 - uint64(len(h.events)) }
 
 // holds reports whether p is one of the events remembered.
 func (h *history) holds(p position) bool {
-	return p.epoch == h.last.epoch && h.first() <= p.seq && p.seq <= h.last.seq && h.events[p.seq-h.first()].tag == p.tag
+	if p.epoch != h.last.epoch || p.seq < h.first() || p.seq > h.last.seq {
+		return false
+	}
+	return h.events[p.seq-h.first()].tag == p.tag
 }
 
-// fence returns key's fence. Whatever was forgotten may have covered key, so it is never before the first event.
-func (h *history) fence(key []byte) fence {
-	latest := fence{seq: h.first()}
+// lastCovering returns the latest event that covers key. Any that was forgotten may have, so the result
+// is never before the first event.
+func (h *history) lastCovering(key []byte) coveringEvent {
+	last := coveringEvent{seq: h.first()}
 	consider := func(hash uint64) {
-		if f := h.fences[hash]; f.seq >= latest.seq {
-			latest = f
+		if e := h.latest[hash]; e.seq >= last.seq {
+			last = e
 		}
 	}
 	consider(maphash.Bytes(h.keySeed, key))
@@ -81,7 +95,7 @@ func (h *history) fence(key []byte) fence {
 	var prefix maphash.Hash
 	prefix.SetSeed(h.prefixSeed)
 	hashed := 0
-	for _, n := range h.lengths {
+	for _, n := range h.prefixLengths {
 		if n > len(key) {
 			break
 		}
@@ -89,5 +103,5 @@ func (h *history) fence(key []byte) fence {
 		hashed = n
 		consider(prefix.Sum64())
 	}
-	return latest
+	return last
 }

@@ -40,8 +40,8 @@ func TestTheHistoryAgreesWithAScanOfItsEvents(t *testing.T) {
 				want = e.seq
 			}
 		}
-		if got := h.fence([]byte(key)).seq; got != want || len(h.fences) > limit {
-			t.Fatalf("at %d the fence of %q is %d, want %d; %d fences", e.seq, key, got, want, len(h.fences))
+		if got := h.lastCovering([]byte(key)).seq; got != want || len(h.latest) > limit {
+			t.Fatalf("at %d the fence of %q is %d, want %d; %d fences", e.seq, key, got, want, len(h.latest))
 		}
 		p := run[r.IntN(len(run))].position
 		for _, other := range []position{{2, p.seq, p.tag}, {1, p.seq, p.tag + 1}, {1, run[0].seq - 1, run[0].prev}, {1, e.seq + 1, 0}, {}} {
@@ -63,12 +63,12 @@ func TestOpenDropsTheEntriesWhenPrefixesTakeTooLong(t *testing.T) {
 	if err := c.local.Set(t.Context(), key, key); err != nil {
 		t.Fatal(err)
 	}
-	f := follower{Cache: c, scans: maxReplayScans}
+	f := follower{Cache: c, opening: true, scanTime: maxReplayScans}
 	for _, want := range []bool{true, false} {
 		f.apply([]event{{position{seq: f.applied.seq + 1}, change{opPrefix, "other"}, 0}})
 		if c.Contains(key) != want {
-			t.Fatalf("Contains = %v after %v of scans", !want, f.scans)
+			t.Fatalf("Contains = %v after %v of scans", !want, f.scanTime)
 		}
-		f.scans++
+		f.scanTime++
 	}
 }

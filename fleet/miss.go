@@ -12,10 +12,13 @@ import (
 	"github.com/readthrough/readthrough"
 )
 
-// maxFills bounds the records on their way to Redis. Loads wait when it is reached.
-const maxFills = 256
+// maxRecordsInFlight bounds the records on their way to Redis. Loads wait when it is reached.
+const maxRecordsInFlight = 256
 
 // A miss is one key on its way through Redis to the Store.
+//
+// Its owner calls next until the action is no longer actionWait. After actionLoad it asks the Store and calls loaded,
+// and it calls end in any case, so that the lease is given up. One goroutine uses a miss at a time, except for end.
 type miss struct {
 	c    *Cache
 	req  readthrough.Request
@@ -24,145 +27,171 @@ type miss struct {
 	found record // the answer, if Redis had one
 
 	// While it waits:
-	waited     bool      // for a lease
-	stuck      time.Time // for an event, since then
-	ahead      position  // a stamp from beyond the history,
-	aheadSince time.Time // and when it was first seen
-	bad        string    // the checksum of a record that has to go
+	waitedForLease bool
+	eventWaitStart time.Time // zero unless it is waiting for an event
+	seenAsOf       position  // the position of the last record that it saw,
+	seenSince      time.Time // and when it first saw that
+	badChecksum    string    // of a record that has to go
 
 	// For the load, if its answer is to be shared:
-	sharing bool
-	stamp   position
-	oldest  position // the key's fence
-	clock   clock
-	lease   string // empty on a pass
-	unrenew context.CancelFunc
+	sharing      bool
+	asOf         position // what the node had applied before the load
+	oldest       position // the latest event that covers the key
+	redisTime    redisTime
+	lease        string // empty on a pass
+	stopRenewing func()
 
 	ended atomic.Bool
 }
 
-func (c *Cache) newMiss(req readthrough.Request) *miss {
-	return &miss{c: c, req: req, keys: c.sharedKeys(req.Key)}
-}
+func (c *Cache) newMiss(req readthrough.Request) *miss { return &miss{c: c, req: req} }
 
-// A move is what a miss does next.
-type move uint8
+// An action is what a miss does next.
+type action uint8
 
 const (
-	moveWait   move = iota // and ask again
-	moveAnswer             // with found
-	moveLoad               // from the Store
+	actionWait   action = iota // and ask again
+	actionAnswer               // with found
+	actionLoad                 // from the Store
 )
 
 // next asks Redis what to do.
-func (m *miss) next(ctx context.Context) move {
+func (m *miss) next(ctx context.Context) action {
 	c := m.c
-	if c.isLocalKey(m.req.Key) {
-		return moveLoad
+	if c.cfg.InvalidateOnly || c.isLocalKey(m.req.Key) {
+		return actionLoad
 	}
 	c.mu.Lock()
-	usable := c.connected() && len(c.backlog.changes) == 0
-	stamp, fence := c.applied, c.history.fence(m.req.Key)
-	ready := c.history.holds(stamp) && fence.seq <= stamp.seq
+	usable := c.connected() && c.backlog.isEmpty()
+	applied := c.applied
+	covering := c.history.lastCovering(m.req.Key)
+	upToDate := c.history.holds(applied) && covering.seq <= applied.seq
 	c.mu.Unlock()
-	switch {
-	case !usable:
-		return moveLoad
-	case !ready: // the follower is at work on this key, and a load stamped now would be void
+	if !usable {
+		return actionLoad
+	}
+	if !upToDate { // the follower is at work on this key, and the record of a load that began now would be void
 		return m.waitForEvent()
 	}
-	m.stamp, m.oldest = stamp, position{epoch: stamp.epoch, seq: fence.seq}
+	m.asOf = applied
+	m.oldest = position{epoch: applied.epoch, seq: covering.seq}
 
 	// A Set's event travels ahead of its record. To load meanwhile would bring the Store's value in its place.
-	sinceSet := time.Since(time.Unix(0, fence.set))
-	expected := 0 <= sinceSet && sinceSet < c.cfg.Timeout
-	var lease []byte
-	if c.store != nil && !expected {
-		for _, n := range []uint64{rand.Uint64(), stamp.epoch, stamp.seq} {
-			lease = binary.BigEndian.AppendUint64(lease, n)
-		}
+	sinceSet := time.Since(time.Unix(0, covering.setArrived))
+	recordIsComing := 0 <= sinceSet && sinceSet < c.cfg.Timeout
+	var lease string
+	if c.store != nil && !recordIsComing {
+		lease = newLease(m.asOf)
 	}
 
-	asked := time.Now()
-	reply, err := fields(c.evalShared(ctx, c.scripts.acquire, m.keys, decimal(m.oldest.epoch), decimal(m.oldest.seq),
-		string(lease), decimal(c.cfg.Lease.Milliseconds()), m.bad), 4)
-	if err != nil {
-		return moveLoad
-	}
-	m.clock = readClock(reply[1], reply[2])
-	switch reply[0] {
+	askedAt := time.Now()
+	outcome, found := m.acquire(ctx, lease)
+	switch outcome {
 	case "found":
-		return m.judge([]byte(reply[3]), m.clock.micros+time.Since(asked).Microseconds())
+		return m.checkRecord(found, m.redisTime.micros+time.Since(askedAt).Microseconds())
 	case "held":
-		if !m.waited {
+		if !m.waitedForLease {
 			c.count(&c.counters.LeaseWaits)
 		}
-		m.waited, m.stuck = true, time.Time{}
-		return moveWait
+		m.waitedForLease = true
+		m.eventWaitStart = time.Time{}
+		return actionWait
 	case "granted":
-		m.sharing, m.lease = true, string(lease)
-		m.keepLease(ctx)
+		m.sharing = true
+		m.lease = lease
+		m.keepRenewing(ctx)
 	case "pass":
 		m.sharing = true
-	default:
-		if expected {
+	case "missing":
+		if recordIsComing {
 			return m.waitForEvent()
 		}
 	}
-	return moveLoad
+	return actionLoad
 }
 
-// judge decides on a record whose stamp is not before the key's fence. Redis's clock is at most now.
-func (m *miss) judge(b []byte, now int64) move {
+// newLease returns a value for a lease that no other load has.
+func newLease(asOf position) string {
+	b := binary.BigEndian.AppendUint64(nil, rand.Uint64())
+	b = binary.BigEndian.AppendUint64(b, asOf.epoch)
+	b = binary.BigEndian.AppendUint64(b, asOf.seq)
+	return string(b)
+}
+
+// acquire runs acquireLua, and returns its outcome and the record that it found. The outcome of a failed call is empty.
+func (m *miss) acquire(ctx context.Context, lease string) (outcome string, found []byte) {
 	c := m.c
-	r, sound := decodeRecord(m.req.Key, b)
-	r.Age = r.ageAt(now)
-	if r.stamp != m.ahead {
-		m.ahead, m.aheadSince = r.stamp, time.Now()
+	if m.keys == nil {
+		m.keys = c.sharedKeys(m.req.Key)
+	}
+	reply, err := c.evalShared(ctx, c.scripts.acquire, m.keys,
+		decimal(m.oldest.epoch), decimal(m.oldest.seq), lease, decimal(c.cfg.Lease.Milliseconds()), m.badChecksum)
+	if err != nil {
+		mayBeGranted := lease != "" && isSilence(err) && !errors.Is(err, errLinkDown)
+		if mayBeGranted {
+			c.releaseLater(finishArgs{keys: m.keys, lease: lease})
+		}
+		return "", nil
+	}
+	m.redisTime = parseRedisTime(reply[1], reply[2])
+	return reply[0], []byte(reply[3])
+}
+
+// checkRecord decides on a record that no known event covers. Redis's clock shows at most nowMicros.
+// A record that is of no use is removed by the next call of acquire.
+func (m *miss) checkRecord(b []byte, nowMicros int64) action {
+	c := m.c
+	r, intact := decodeRecord(m.req.Key, b)
+	r.Age = r.ageAt(nowMicros)
+	if r.asOf != m.seenAsOf {
+		m.seenAsOf = r.asOf
+		m.seenSince = time.Now()
 	}
 
 	c.mu.Lock()
-	good := sound && r.Age < r.TTL && c.history.holds(r.stamp)
-	// A stamp may be ahead of this node. If it still is after the next contact, a failover has lost its event.
-	early := sound && c.history.last.before(r.stamp) && !c.contact.After(m.aheadSince)
+	mustAskStore := c.refreshing[string(m.req.Key)] > 0
+	good := intact && r.Age < r.TTL && c.history.holds(r.asOf) && !mustAskStore
+	// A record may be ahead of this node. If it still is after the next contact, a failover has lost its event.
+	ahead := intact && c.history.last.before(r.asOf) && !c.lastContact.After(m.seenSince)
 	if good {
 		c.counters.SharedHits++
 	}
 	c.mu.Unlock()
 	if good {
 		m.found = r
-		return moveAnswer
+		return actionAnswer
 	}
-	if !early && len(b) >= checksumBytes {
-		m.bad = string(b[:checksumBytes])
+	if !ahead && len(b) >= checksumBytes {
+		m.badChecksum = string(b[:checksumBytes])
 	}
 	return m.waitForEvent()
 }
 
-// waitForEvent waits for something that is due at any moment, and leaves Redis alone if it does not come.
-func (m *miss) waitForEvent() move {
-	if m.stuck.IsZero() {
-		m.stuck = time.Now()
+// waitForEvent waits for something that is due at any moment. If it does not come, the miss loads without Redis.
+func (m *miss) waitForEvent() action {
+	if m.eventWaitStart.IsZero() {
+		m.eventWaitStart = time.Now()
 	}
-	if time.Since(m.stuck) > m.c.cfg.patience() {
-		return moveLoad
+	if time.Since(m.eventWaitStart) > m.c.cfg.eventWait() {
+		return actionLoad
 	}
-	return moveWait
+	return actionWait
 }
 
-// keepLease renews the lease until the miss or ctx ends.
-func (m *miss) keepLease(ctx context.Context) {
+// keepRenewing renews the lease until the miss or ctx ends. Most loads end before it needs a goroutine.
+func (m *miss) keepRenewing(ctx context.Context) {
 	c := m.c
+	interval := c.cfg.Lease / 3
 	ctx, cancel := context.WithCancel(ctx)
-	timer := time.AfterFunc(c.cfg.Lease/3, func() {
+	timer := time.AfterFunc(interval, func() {
 		for {
-			c.evalShared(ctx, c.scripts.renew, m.keys, m.lease, decimal(c.cfg.Lease.Milliseconds()))
-			if !sleep(ctx, c.cfg.Lease/3) {
+			_, _ = c.evalShared(ctx, c.scripts.renew, m.keys, m.lease, decimal(c.cfg.Lease.Milliseconds())) // a lost lease costs only a load
+			if !sleep(ctx, interval) {
 				return
 			}
 		}
 	})
-	m.unrenew = func() {
+	m.stopRenewing = func() {
 		timer.Stop()
 		cancel()
 	}
@@ -178,53 +207,71 @@ func (m *miss) answer() (readthrough.Response, error) {
 
 // loaded shares the Store's answer if it may, and returns it as the local cache is to have it.
 func (m *miss) loaded(ctx context.Context, resp readthrough.Response, err error) (readthrough.Response, error) {
-	c := m.c
-	absent := errors.Is(err, readthrough.ErrNotFound)
-	if err != nil && !absent {
+	var r *record
+	switch {
+	case err == nil:
+		resp.Entry = m.c.resolveValue(resp.Entry)
+		r = m.recordOfValue(resp)
+	case errors.Is(err, readthrough.ErrNotFound):
+		resp.Entry = m.c.resolveAbsence(resp.Entry)
+		r = &record{Entry: resp.Entry, absent: true}
+	}
+	forbidden := resp.NoCache || resp.Unshareable || m.c.isLocalAnswer(resp)
+	if r == nil || forbidden || !m.c.shareable(r.Entry) {
 		m.end(ctx, nil)
-		return resp, err
-	}
-	resp.Entry = c.resolve(resp.Entry, absent)
-	r := record{Entry: resp.Entry, stamp: m.stamp, at: m.clock.earliest(), absent: absent}
-	share := m.sharing && !resp.NoCache && !resp.Unshareable && !c.isLocalAnswer(resp)
-	if share && resp.NotModified && !absent {
-		// The others may hold another version, or none, so they get the whole entry.
-		r.Value = nil
-		if old, err := c.local.Peek(m.req.Key); err == nil && m.req.Refresh && bytes.Equal(old.Metadata, m.req.Metadata) {
-			r.Value = old.Value
-			if r.Metadata == nil {
-				r.Metadata = old.Metadata
-			}
-		}
-	}
-	if share && (absent || r.Value != nil) && c.shareable(r.Entry) {
-		m.end(ctx, &r)
 	} else {
-		m.end(ctx, nil)
+		m.end(ctx, r)
 	}
 	return resp, err
+}
+
+// recordOfValue returns the record for an answer that is no error, or nil if there is no value to share.
+func (m *miss) recordOfValue(resp readthrough.Response) *record {
+	if !m.sharing {
+		return nil
+	}
+	e := resp.Entry
+	if resp.NotModified {
+		// The other nodes may hold another version, or none, so they get the whole entry.
+		old, err := m.c.local.Peek(m.req.Key)
+		if err != nil || !m.req.Refresh || !bytes.Equal(old.Metadata, m.req.Metadata) {
+			return nil
+		}
+		e.Value = old.Value
+		if e.Metadata == nil {
+			e.Metadata = old.Metadata
+		}
+	}
+	if e.Value == nil {
+		return nil
+	}
+	return &record{Entry: e}
 }
 
 // end gives Redis the record, or a pass if r is nil, and lets the waiting nodes go on. The read does not wait
 // for that. Only the first call counts.
 func (m *miss) end(ctx context.Context, r *record) {
-	if !m.sharing || m.ended.Swap(true) {
+	if !m.sharing || !m.ended.CompareAndSwap(false, true) {
 		return
 	}
 	c := m.c
-	if m.unrenew != nil {
-		m.unrenew()
+	if m.stopRenewing != nil {
+		m.stopRenewing()
 	}
-	f := finish{keys: m.keys, oldest: m.oldest, lease: m.lease}
+	args := finishArgs{keys: m.keys, oldest: m.oldest, lease: m.lease, pass: passFor}
 	if r != nil {
-		f.record, f.expires = r.encode(m.req.Key), c.expiry(*r)
-	} else if !errors.Is(ctx.Err(), context.Canceled) { // a node that closes hands its load to one other
-		f.pass = passFor
+		r.asOf = m.asOf
+		r.at = m.redisTime.earliestNow()
+		args.record = r.encode(m.req.Key)
+		args.expires = c.expiry(*r)
+	} else if errors.Is(ctx.Err(), context.Canceled) {
+		args.pass = 0 // a node that closes hands its load to one other
 	}
-	c.fills <- struct{}{}
+
+	c.recordSlots <- struct{}{}
 	send := func() {
-		defer func() { <-c.fills }()
-		c.finish(context.Background(), f)
+		defer func() { <-c.recordSlots }()
+		c.finish(context.Background(), args)
 	}
 	if !c.spawn(send) {
 		send()

@@ -27,6 +27,7 @@ const modelKeys = 8
 // A model knows, for each node and key, the oldest version that a read may still return.
 // The origin's versions only rise, and each rise is followed by a write on some node.
 type model struct {
+	steps  atomic.Int64 // of all workers
 	w      *world
 	faulty bool // writes may fail, or be lost
 	nodes  []*node
@@ -107,7 +108,7 @@ func runModel(w *world, fault func(*model, *rand.Rand)) {
 	w.opts.AsyncInvalidation = true
 	w.store = readthrough.StoreFunc(func(ctx context.Context, key []byte) ([]byte, error) {
 		value, err := w.origin.Get(ctx, key)
-		time.Sleep(rand.N(2 * time.Millisecond))
+		time.Sleep(rand.N(2 * time.Millisecond)) // the Store's latency, which varies the races
 		return value, err
 	})
 	m := &model{w: w, faulty: fault != nil, nodes: []*node{w.node(), w.node(), w.node()}}
@@ -125,9 +126,7 @@ func runModel(w *world, fault func(*model, *rand.Rand)) {
 				} else {
 					m.read(g%3, k)
 				}
-				if m.faulty {
-					time.Sleep(time.Millisecond)
-				}
+				m.steps.Add(1)
 			}
 		})
 	}
@@ -164,7 +163,10 @@ func TestTheModelHoldsThroughFaults(t *testing.T) {
 	w := newWorld(t)
 	w.cfg.Timeout, w.cfg.Lease = brief, 100*time.Millisecond
 	runModel(w, func(m *model, r *rand.Rand) {
-		wait := func() { time.Sleep(time.Duration(r.IntN(300)) * time.Millisecond) }
+		wait := func() {
+			until := m.steps.Load() + r.Int64N(500)
+			w.eventually("the workers go on", func() bool { return m.steps.Load() >= until || w.Failed() })
+		}
 		wait()
 		switch n := m.nodes[r.IntN(3)]; r.IntN(5) {
 		case 0:

@@ -2,6 +2,8 @@ package fleet_test
 
 import (
 	"errors"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -27,11 +29,16 @@ func (n *node) wantNoLookups() {
 // wantSharing checks that n's loads reach Redis again.
 func (n *node) wantSharing() {
 	n.w.Helper()
+	var loaded []string
 	n.w.eventually("loads are shared", func() bool {
 		key := time.Now().String()
-		n.want(key, key+"@0")
-		time.Sleep(10 * time.Millisecond)
-		return n.w.admin.Do(ctx, n.w.admin.B().Get().Key(recordKey(key)).Build()).Error() == nil
+		if got := n.read(key); !strings.HasPrefix(got, key+"@0") {
+			n.w.Fatalf("read %q: got %.100q", key, got)
+		}
+		loaded = append(loaded, key)
+		return slices.ContainsFunc(loaded, func(key string) bool {
+			return n.w.admin.Do(ctx, n.w.admin.B().Get().Key(recordKey(key)).Build()).Error() == nil
+		})
 	})
 }
 
@@ -147,7 +154,10 @@ func TestMaxOfflineBoundsTheTrustInLocalEntries(t *testing.T) {
 	w.cfg.Timeout, w.cfg.MaxOffline = brief, 2*time.Second
 	n := w.node()
 	n.want("k", "k@0")
-	time.Sleep(w.cfg.MaxOffline + brief)
+	start := time.Now()
+	w.eventually("there has been contact for longer than MaxOffline", func() bool {
+		return time.Since(start)-n.LinkStats().SinceContact > w.cfg.MaxOffline
+	})
 	n.wantHeld("k", true) // silence from a Redis that answers is contact
 
 	n.cut()
@@ -171,7 +181,7 @@ func TestMaxOfflineHoldsAcrossARestart(t *testing.T) {
 		w.cfg.MaxOffline = bound
 		n.open()
 	}
-	time.Sleep(time.Second)
+	w.eventually("the last contact is a second ago", func() bool { return n.LinkStats().SinceContact > time.Second })
 	reopen(time.Hour)
 	n.wantHeld("k", true)
 	reopen(time.Second) // the run in between had no contact, and renewed no trust

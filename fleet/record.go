@@ -13,7 +13,7 @@ import (
 type record struct {
 	readthrough.Entry // no lifetime is 0, and Age is as of at
 
-	stamp  position // the entry is no older than this event
+	asOf   position // the entry is no older than this event
 	at     int64    // on Redis's clock, in Unix microseconds
 	absent bool
 }
@@ -34,13 +34,14 @@ const checksumBytes = 8
 
 func (r record) encode(key []byte) []byte {
 	h := recordHeader{
-		Epoch: r.stamp.epoch, Seq: r.stamp.seq, Tag: r.stamp.tag, At: r.at,
+		Epoch: r.asOf.epoch, Seq: r.asOf.seq, Tag: r.asOf.tag, At: r.at,
 		Age: r.Age, TTL: r.TTL, StaleWhileRevalidate: r.StaleWhileRevalidate, StaleIfError: r.StaleIfError,
 		MetadataBytes: uint16(len(r.Metadata)), Absent: r.absent,
 	}
 	b := make([]byte, 0, binary.Size(h)+len(r.Metadata)+len(r.Value))
 	b, _ = binary.Append(b, binary.BigEndian, h) // fails only for a type of no fixed size
-	b = append(append(b, r.Metadata...), r.Value...)
+	b = append(b, r.Metadata...)
+	b = append(b, r.Value...)
 	binary.BigEndian.PutUint64(b, recordChecksum(key, b))
 	return b
 }
@@ -53,8 +54,12 @@ func decodeRecord(key, b []byte) (record, bool) {
 	if err != nil || h.Checksum != recordChecksum(key, b) || end > len(b) {
 		return record{}, false
 	}
-	r := record{stamp: position{h.Epoch, h.Seq, h.Tag}, at: h.At, absent: h.Absent}
-	r.Age, r.TTL, r.StaleWhileRevalidate, r.StaleIfError = h.Age, h.TTL, h.StaleWhileRevalidate, h.StaleIfError
+	r := record{
+		Entry:  readthrough.Entry{Age: h.Age, TTL: h.TTL, StaleWhileRevalidate: h.StaleWhileRevalidate, StaleIfError: h.StaleIfError},
+		asOf:   position{epoch: h.Epoch, seq: h.Seq, tag: h.Tag},
+		at:     h.At,
+		absent: h.Absent,
+	}
 	if end > n {
 		r.Metadata = b[n:end:end]
 	}
@@ -78,15 +83,15 @@ func (r record) ageAt(micros int64) time.Duration {
 	return r.Age + min(passed, readthrough.Forever-r.Age)
 }
 
-// A clock is one reading of Redis's time. Ages are measured on it, so the nodes' clocks need not agree.
-type clock struct {
-	micros int64
-	read   time.Time // when the reply arrived
+// A redisTime is one reading of Redis's clock. Ages are measured on it, so the nodes' clocks need not agree.
+type redisTime struct {
+	micros  int64
+	arrived time.Time // when the reply did
 }
 
-func readClock(seconds, micros string) clock {
-	return clock{int64(parseUint(seconds, 10)*1e6 + parseUint(micros, 10)), time.Now()}
+func parseRedisTime(seconds, micros string) redisTime {
+	return redisTime{micros: int64(parseUint(seconds, 10)*1e6 + parseUint(micros, 10)), arrived: time.Now()}
 }
 
-// earliest returns a time that Redis's clock has reached by now.
-func (c clock) earliest() int64 { return c.micros + time.Since(c.read).Microseconds() }
+// earliestNow returns a time that Redis's clock has reached by now.
+func (t redisTime) earliestNow() int64 { return t.micros + time.Since(t.arrived).Microseconds() }

@@ -2,7 +2,10 @@ package fleet
 
 import (
 	"context"
+	"crypto/fips140"
 	"errors"
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -17,101 +20,153 @@ const retryEvery = 200 * time.Millisecond
 var (
 	errLinkDown = errors.New("the link to Redis is down")
 	errBadReply = errors.New("unexpected reply from Redis")
+	errReplica  = errors.New("the server is a replica")
 )
 
-type scripts struct{ publish, verify, acquire, renew, finish *rueidis.Lua }
+// commonLua starts every script. Redis does not say which of a script's commands it has refused, so these do.
+// try returns a reply, or nil and the error. call returns a reply, or ends the script with the error.
+const commonLua = `
+local function try(command, ...)
+	local reply = redis.pcall(command, ...)
+	if type(reply) == 'table' and reply.err then return nil, command .. ': ' .. reply.err end
+	return reply
+end
+
+local function call(command, ...)
+	local reply, err = try(command, ...)
+	if err then error(err, 0) end
+	return reply
+end
+`
+
+// A script is a Lua program whose reply is a fixed number of strings.
+type script struct {
+	lua      *rueidis.Lua
+	replyLen int
+}
+
+type scripts struct{ publish, verify, acquire, renew, finish script }
 
 func newScripts() scripts {
 	return scripts{
-		publish: rueidis.NewLuaScript(logLua + publishLua),
-		verify:  rueidis.NewLuaScript(logLua + verifyLua),
-		acquire: rueidis.NewLuaScript(stampLua + acquireLua),
-		renew:   rueidis.NewLuaScript(renewLua),
-		finish:  rueidis.NewLuaScript(stampLua + finishLua),
+		publish: newScript(logLua+publishLua, 5),
+		verify:  newScript(requirePrimaryLua+logLua+verifyLua, 4),
+		acquire: newScript(currentLua+acquireLua, 4),
+		renew:   newScript(renewLua, 0),
+		finish:  newScript(currentLua+hasRoomLua+finishLua, 2),
 	}
 }
 
-// call runs one command, and gives up at the timeout even where rueidis would not: behind another caller's
-// dial, or a full queue. The command may still be sent afterwards, so it must own its arguments.
-func (c *Cache) call(ctx context.Context, timeout time.Duration, command func(context.Context, rueidis.Client) rueidis.RedisResult) rueidis.RedisResult {
-	client := c.client.Load()
-	if client == nil {
-		return rueidis.NewErrorResult(errLinkDown)
+func newScript(body string, replyLen int) script {
+	if fips140.Enabled() {
+		// EVALSHA names a script by its SHA-1, which FIPS 140 forbids. So each call sends the whole text.
+		return script{rueidis.NewLuaScriptNoSha(commonLua + body), replyLen}
 	}
-	limited, cancel := context.WithTimeout(ctx, timeout)
+	return script{rueidis.NewLuaScript(commonLua + body), replyLen}
+}
+
+// eval runs a script, and returns its reply.
+func (c *Cache) eval(ctx context.Context, s script, keys []string, args ...string) ([]string, error) {
+	res, err := c.call(ctx, command{
+		name:    "EVALSHA or EVAL",
+		timeout: c.cfg.Timeout,
+		send: func(ctx context.Context, client rueidis.Client) rueidis.RedisResult {
+			return s.lua.Exec(ctx, client, keys, args)
+		},
+	})
+	if err != nil {
+		return nil, err
+	}
+	reply, err := res.AsStrSlice()
+	if err != nil || len(reply) != s.replyLen {
+		return nil, errBadReply
+	}
+	return reply, nil
+}
+
+// A command is one call to Redis. It may still be sent after its timeout, so send must own its arguments.
+type command struct {
+	name    string
+	timeout time.Duration
+	send    func(context.Context, rueidis.Client) rueidis.RedisResult
+}
+
+// call runs a command, and gives up at its timeout even where rueidis would not: behind another caller's dial,
+// or a full queue. A nil reply is no error. It counts every failure, and logs those that are Redis's own answer.
+func (c *Cache) call(ctx context.Context, cmd command) (rueidis.RedisResult, error) {
+	conn := c.conn.Load()
+	if conn == nil {
+		return rueidis.RedisResult{}, errLinkDown
+	}
+	limited, cancel := context.WithTimeout(ctx, cmd.timeout)
 	defer cancel()
 	done := make(chan rueidis.RedisResult, 1)
-	go func() { done <- command(limited, *client) }()
+	go func() { done <- cmd.send(limited, conn.client) }()
 	var res rueidis.RedisResult
 	select {
 	case res = <-done:
 	case <-limited.Done():
 		res = rueidis.NewErrorResult(limited.Err())
 	}
-	if err := res.Error(); err != nil && !rueidis.IsRedisNil(err) && ctx.Err() == nil {
-		c.mu.Lock()
-		c.counters.Errors++
-		c.counters.LastError = err.Error()
-		c.mu.Unlock()
+
+	err := res.Error()
+	if err == nil || rueidis.IsRedisNil(err) {
+		return res, nil
 	}
-	return res
+	if isRefusal(err) {
+		err = c.explainRefusal(cmd.name, err)
+	}
+	if errors.Is(err, errReplica) {
+		conn.onReplica.Store(true)
+	}
+	if ctx.Err() == nil {
+		c.noteError(err)
+	}
+	return res, err
 }
 
-func (c *Cache) eval(ctx context.Context, script *rueidis.Lua, keys []string, args ...string) rueidis.RedisResult {
-	return c.call(ctx, c.cfg.Timeout, func(ctx context.Context, client rueidis.Client) rueidis.RedisResult {
-		return script.Exec(ctx, client, keys, args)
-	})
+// isRefusal reports whether err is an answer from Redis, and not the lack of one.
+func isRefusal(err error) bool {
+	var reply *rueidis.RedisError
+	return errors.As(err, &reply) || errors.As(err, new(scriptError))
 }
 
-// fields returns a script's reply of n strings.
-func fields(res rueidis.RedisResult, n int) ([]string, error) {
-	reply, err := res.AsStrSlice()
-	if err == nil && len(reply) != n {
-		err = errBadReply
+// A scriptError is a command's error that a script has returned in its reply, so that it could go on.
+type scriptError string
+
+func (e scriptError) Error() string { return string(e) }
+
+// explainRefusal adds to an error from Redis what the operator needs to know to put it right.
+func (c *Cache) explainRefusal(commandName string, err error) error {
+	text := err.Error()
+	switch {
+	case strings.Contains(text, "READONLY") || strings.Contains(text, "MASTERDOWN"):
+		return fmt.Errorf("%w: %w", errReplica, err)
+	case strings.HasPrefix(text, "NOPERM"):
+		return fmt.Errorf("%s on the keys %s%s:*: %w", commandName, keyPrefix, c.cfg.Namespace, err)
 	}
-	return reply, err
+	return err
 }
 
-// connect makes sure that there is a client. Close does not wait for Config.Connect.
-func (c *Cache) connect() error {
-	if c.client.Load() != nil {
-		return nil
-	}
-	type result struct {
-		client rueidis.Client
-		err    error
-	}
-	done := make(chan result)
-	go func() {
-		client, err := c.cfg.Connect()
-		select {
-		case done <- result{client, err}:
-		case <-c.ctx.Done():
-			if client != nil {
-				client.Close()
-			}
-		}
-	}()
-	select {
-	case <-c.ctx.Done():
-		return c.ctx.Err()
-	case r := <-done:
-		if r.client == nil && r.err == nil {
-			return errors.New("Config.Connect returned neither a client nor an error")
-		}
-		if r.client != nil { // with ForceSingleClient, one that comes with an error is usable
-			c.client.Store(&r.client)
-		}
-		return r.err
+// noteError counts a call that has failed.
+func (c *Cache) noteError(err error) {
+	c.mu.Lock()
+	c.counters.Errors++
+	c.counters.LastError = err.Error()
+	c.mu.Unlock()
+	if isRefusal(err) {
+		c.logRefusal(err)
 	}
 }
 
-// sleep waits for d, and reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
+func (c *Cache) logRefusal(err error) {
+	// Redis appends the script's hash and line, and may name a record. Either would make one cause look like several.
+	cause, _, _ := strings.Cut(err.Error(), " script: ")
+	cause, _, _ = strings.Cut(cause, ":{")
+	if errors.Is(err, errReplica) {
+		cause = errReplica.Error()
+	}
+	if c.warnings.isNew(cause) {
+		c.log.Warn("fleet: Redis has refused a command", "error", err)
 	}
 }

@@ -57,7 +57,7 @@ func TestALiveHolderKeepsItsLease(t *testing.T) {
 	first := a.readLater("k")
 	<-g.reached
 	second := b.readLater("k")
-	time.Sleep(2 * w.cfg.Lease)
+	w.eventually("the first term of the lease is over", func() bool { return a.wire.renewals.Load() > 4 })
 	g.open()
 	if x, y := <-first, <-second; x != "k@0" || y != x || b.LinkStats().LeaseWaits != 1 {
 		t.Fatalf("got %q and %q, with %+v", x, y, b.LinkStats())
@@ -74,6 +74,42 @@ func TestAHolderThatClosesHandsOver(t *testing.T) {
 	w.must(a.Close())
 	if got := <-waiting; got != "k@0" {
 		t.Fatal(got)
+	}
+}
+
+// awaitRedisClock waits until Redis's clock, on which ages are measured, has moved on by d.
+func (w *world) awaitRedisClock(d time.Duration) {
+	now := func() time.Time {
+		reply, err := w.admin.Do(ctx, w.admin.B().Time().Build()).AsIntSlice()
+		w.must(err)
+		return time.Unix(reply[0], reply[1]*1000)
+	}
+	start := now()
+	w.eventually("Redis's clock has moved on", func() bool { return now().Sub(start) >= d })
+}
+
+func TestInvalidateOnlyKeepsValuesOutOfRedis(t *testing.T) {
+	w := newWorld(t)
+	sharing := w.node()
+	w.cfg.InvalidateOnly = true
+	a, b := w.node(), w.node()
+	for _, write := range writes {
+		b.read("p/k")
+		w.must(write(a))
+		b.awaitGone("p/k")
+	}
+	w.must(a.Set(ctx, []byte("set"), []byte("mine")))
+	a.want("set", "mine")
+	for _, n := range []*node{b, sharing} {
+		n.catchUp()
+		n.want("set", "set@0") // and waits for no record
+	}
+	w.record("set")
+	w.node().want("set", "set@0")
+	w.wantLoads("set", 3)
+	keys, _ := w.redis.Do(t, "KEYS", "*").AsStrSlice()
+	if lookups := a.wire.lookups.Load() + b.wire.lookups.Load(); lookups != 0 || len(keys) != 2 {
+		t.Errorf("%d commands on records, and Redis has the keys %q", lookups, keys)
 	}
 }
 
@@ -97,7 +133,7 @@ func TestLifetimesMetadataAndAbsenceTravel(t *testing.T) {
 		first, errA := a.Lookup(ctx, []byte{}, []byte(key))
 		w.record(key)
 		const pause = 100 * time.Millisecond
-		time.Sleep(pause)
+		w.awaitRedisClock(pause)
 		second, errB := b.Lookup(ctx, []byte{}, []byte(key))
 		if !errors.Is(errA, wantErr) || !errors.Is(errB, wantErr) || string(second.Metadata) != key {
 			t.Fatalf("%s: %v, %v, %+v", key, errA, errB, second)
@@ -123,7 +159,7 @@ func TestARecordThatIsLateDoesNotGetYounger(t *testing.T) {
 	g := holdAt(&a.wire.records)
 	a.want("k", "k@0")
 	const delay = 200 * time.Millisecond
-	time.Sleep(delay)
+	w.awaitRedisClock(delay)
 	g.open()
 	if r, err := b.Lookup(ctx, nil, []byte("k")); err != nil || r.Age < delay {
 		t.Fatalf("got %+v, %v; want an age of %v or more", r, err, delay)

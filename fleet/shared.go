@@ -1,25 +1,25 @@
 package fleet
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
-	"math/rand/v2"
+	"errors"
 	"time"
 
 	"github.com/redis/rueidis"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/lifetime"
 )
 
-// passFor is how long nodes load side by side after an answer that could not be shared.
-// Otherwise they would take the lease in turn, and the last would wait for all the others.
+// passFor is how long a pass lasts. A pass takes the place of the lease after an answer that could not be shared,
+// and lets the nodes load side by side. Otherwise they would take the lease in turn, and the last would wait for all the others.
 const passFor = time.Second
 
-// stampLua starts the scripts that judge by stamps. KEYS[1] is the record and KEYS[2] the lease.
-// ARGV[1] and ARGV[2] are the epoch and seq of the oldest stamp that counts, and ARGV[3] is the caller's lease.
-const stampLua = `
+// currentLua starts the scripts on a record and its lease, which are KEYS[1] and KEYS[2]. Each of the two holds a position
+// from its ninth byte on. It is current unless that is before the epoch ARGV[1] and the seq ARGV[2]. ARGV[3] is the caller's lease.
+const currentLua = `
 local function current(s)
 	if not s or #s < 24 then return false end
 	local epoch, seq = struct.unpack('>I8I8', s, 9)
@@ -27,52 +27,83 @@ local function current(s)
 end
 `
 
-// acquireLua returns the record, or else tries for the lease, if the caller offers one. A lease is stamped too:
-// nobody waits for a load that a write has overtaken. ARGV[4] is the lease's milliseconds, and ARGV[5] the
-// checksum of a record that the caller has found bad.
+// acquireLua returns the record, or else tries for the lease, if the caller offers one. Nobody waits for a lease that is not
+// current, as a write has overtaken that load. ARGV[4] is the lease's milliseconds, and ARGV[5] the checksum of a record
+// that the caller has found bad.
 const acquireLua = `
-local now = redis.call('TIME')
-local record = redis.call('GET', KEYS[1])
+local now = call('TIME')
+local record = call('GET', KEYS[1])
 if current(record) then
 	if string.sub(record, 1, 8) ~= ARGV[5] then return {'found', now[1], now[2], record} end
-	redis.call('UNLINK', KEYS[1])
+	call('UNLINK', KEYS[1])
 end
 local outcome = 'missing'
 if ARGV[3] ~= '' then
-	local lease = redis.call('GET', KEYS[2])
+	local lease = call('GET', KEYS[2])
 	if lease == 'pass' then
 		outcome = 'pass'
 	elseif current(lease) then
 		outcome = 'held'
 	else
-		redis.call('SET', KEYS[2], ARGV[3], 'PX', ARGV[4])
+		call('SET', KEYS[2], ARGV[3], 'PX', ARGV[4])
 		outcome = 'granted'
 	end
 end
 return {outcome, now[1], now[2], ''}
 `
 
-// finishLua ends a load or a Set. It stores the record ARGV[4], if any, until the time ARGV[5], unless a current
-// one is there. It gives up the lease, and leaves a pass for ARGV[6] milliseconds if that is not 0.
-const finishLua = `
-if ARGV[4] ~= '' and not current(redis.call('GETRANGE', KEYS[1], 0, 23)) then
-	redis.call('SET', KEYS[1], ARGV[4], 'PXAT', ARGV[5])
-end
-local lease = redis.call('GET', KEYS[2])
-if not lease or lease == ARGV[3] or lease == 'pass' then
-	if ARGV[6] ~= '0' then
-		redis.call('SET', KEYS[2], 'pass', 'PX', ARGV[6])
-	elseif lease then
-		redis.call('DEL', KEYS[2])
+// hasRoomLua tells whether a record leaves the log the room that it needs: the bytes wanted and a tenth of maxmemory,
+// but at most half of maxmemory. The record is in Redis's memory already, as an argument, and storing it makes one more copy.
+//
+// Under a volatile policy Redis makes room by itself, as it evicts records and never the log.
+// If INFO is refused, the record is stored, and the error is the second result.
+const hasRoomLua = `
+local function hasRoom(size, wanted)
+	local info, err = try('INFO', 'memory')
+	if err then return true, err end
+	local function field(name)
+		local _, last = string.find(info, '\n' .. name .. ':', 1, true)
+		return last and string.match(info, '^[^\r]*', last + 1) or ''
 	end
+	local limit = tonumber(field('maxmemory')) or 0
+	if limit == 0 or string.find(field('maxmemory_policy'), '^volatile') then return true end
+	local used = (tonumber(field('used_memory')) or 0) - (tonumber(field('mem_not_counted_for_evict')) or 0)
+	return used + size + math.min(wanted + limit / 10, limit / 2) <= limit
 end
-return 0
+`
+
+// finishLua ends a load or a Set. It stores the record ARGV[4], if there is one, until the time ARGV[5], unless a current
+// one is there or it would not leave the room ARGV[7]. Whatever becomes of the record, it gives up the lease.
+// If ARGV[6] is not 0 and there is no record for those who wait, it leaves a pass for that many milliseconds.
+//
+// It returns the outcome, and any error that it has passed over. The lease is deleted before the pass is set, because
+// Redis lets a script that has written go on when its memory is full.
+const finishLua = `
+local function store()
+	if ARGV[4] == '' then return 'none' end
+	local old, err = try('GETRANGE', KEYS[1], 0, 23)
+	if err then return 'none', err end
+	if current(old) then return 'stored' end
+	local room, infoErr = hasRoom(#ARGV[4], tonumber(ARGV[7]))
+	if not room then return 'full' end
+	local _, setErr = try('SET', KEYS[1], ARGV[4], 'PXAT', ARGV[5])
+	if not setErr then return 'stored', infoErr end
+	return string.find(setErr, 'OOM') and 'full' or 'none', setErr
+end
+
+local outcome, err = store()
+local lease = call('GET', KEYS[2])
+if not lease or lease == ARGV[3] or lease == 'pass' then
+	if lease then call('DEL', KEYS[2]) end
+	if outcome ~= 'stored' and ARGV[6] ~= '0' then try('SET', KEYS[2], 'pass', 'PX', ARGV[6]) end
+end
+return {outcome, err or ''}
 `
 
 // renewLua extends the lease KEYS[2] by ARGV[2] milliseconds, if it is still ARGV[1].
 const renewLua = `
-if redis.call('GET', KEYS[2]) ~= ARGV[1] then return 0 end
-return redis.call('PEXPIRE', KEYS[2], ARGV[2])
+if call('GET', KEYS[2]) == ARGV[1] then call('PEXPIRE', KEYS[2], ARGV[2]) end
+return {}
 `
 
 // sharedKeys returns the names of key's record and lease. The two share a cluster slot.
@@ -84,41 +115,99 @@ func (c *Cache) sharedKeys(key []byte) []string {
 
 // evalShared runs a script on a key's record and lease. If their server does not answer, all reads skip Redis
 // until it does again. The follower cannot tell: in a cluster the log may be on another server.
-func (c *Cache) evalShared(ctx context.Context, script *rueidis.Lua, keys []string, args ...string) rueidis.RedisResult {
-	if c.tripped.Load() {
-		return rueidis.NewErrorResult(errLinkDown)
+func (c *Cache) evalShared(ctx context.Context, s script, keys []string, args ...string) ([]string, error) {
+	if c.sharingPaused.Load() {
+		return nil, errLinkDown
 	}
-	res := c.eval(ctx, script, keys, args...)
-	if err := res.NonRedisError(); err != nil && ctx.Err() == nil && !c.tripped.Swap(true) {
-		c.log.Warn("fleet: Redis does not answer; loads are not shared", "error", err)
-		c.spawn(func() {
-			// No lease is empty, so this renews nothing.
-			for c.eval(c.ctx, c.scripts.renew, keys, "", "0").NonRedisError() != nil {
-				if !sleep(c.ctx, retryEvery) {
-					return
-				}
-			}
-			c.tripped.Store(false)
-			c.log.Info("fleet: Redis answers again")
-		})
+	reply, err := c.eval(ctx, s, keys, args...)
+	if isSilence(err) && ctx.Err() == nil {
+		c.pauseSharing(keys, err)
 	}
-	return res
+	return reply, err
 }
 
-// A finish is the arguments of finishLua.
-type finish struct {
+// isSilence reports whether a call has failed with no answer from Redis.
+func isSilence(err error) bool { return err != nil && !isRefusal(err) }
+
+// pauseSharing keeps reads away from Redis until the server of keys answers.
+func (c *Cache) pauseSharing(keys []string, cause error) {
+	if !c.sharingPaused.CompareAndSwap(false, true) {
+		return
+	}
+	c.log.Warn("fleet: Redis does not answer; loads are not shared", "error", cause)
+	c.spawn(func() {
+		for {
+			_, err := c.eval(c.ctx, c.scripts.renew, keys, "", "0") // no lease is empty, so this renews nothing
+			if !isSilence(err) {
+				break
+			}
+			if !sleep(c.ctx, retryEvery) {
+				return
+			}
+		}
+		c.sharingPaused.Store(false)
+		c.log.Info("fleet: Redis answers again")
+	})
+}
+
+// finishArgs are the arguments of finishLua.
+type finishArgs struct {
 	keys    []string
-	oldest  position
-	lease   string
-	record  []byte
-	expires int64 // Unix milliseconds: a command that Redis runs late does not prolong the record
+	oldest  position // a record in Redis from here on stays
+	lease   string   // empty if the caller has none
+	record  []byte   // nil if there is nothing to share
+	expires int64    // Unix milliseconds: a command that Redis runs late does not prolong the record
 	pass    time.Duration
 }
 
-func (c *Cache) finish(ctx context.Context, f finish) {
-	// A failure is counted, and costs only a load.
-	c.evalShared(ctx, c.scripts.finish, f.keys, decimal(f.oldest.epoch), decimal(f.oldest.seq), f.lease,
-		rueidis.BinaryString(f.record), decimal(f.expires), decimal(f.pass.Milliseconds()))
+// finish stores a record if it can, and gives up the lease. A failure is counted and logged, and costs only a load.
+func (c *Cache) finish(ctx context.Context, args finishArgs) {
+	err := c.tryFinish(ctx, args)
+	if err != nil && args.lease != "" {
+		c.releaseLater(args)
+	}
+}
+
+func (c *Cache) tryFinish(ctx context.Context, args finishArgs) error {
+	reply, err := c.evalShared(ctx, c.scripts.finish, args.keys,
+		decimal(args.oldest.epoch), decimal(args.oldest.seq), args.lease,
+		rueidis.BinaryString(args.record), decimal(args.expires), decimal(args.pass.Milliseconds()), decimal(c.cfg.roomForLog()))
+	if err != nil {
+		return err
+	}
+	outcome, passedOver := reply[0], reply[1]
+	if passedOver != "" {
+		c.noteError(scriptError(passedOver))
+	}
+	switch outcome {
+	case "stored":
+		c.redisFull.Store(false)
+	case "full":
+		c.redisFull.Store(true)
+		c.count(&c.counters.RefusedRecords)
+		if c.warnings.isNew("no room") {
+			c.log.Warn("fleet: Redis is too near its maxmemory, so values are not shared and the rest is kept for invalidations. " +
+				"Raise maxmemory, or set a volatile-* maxmemory-policy")
+		}
+	}
+	return nil
+}
+
+// releaseLater gives up a lease that a failed call may have left in Redis, so that the other nodes do not wait it out.
+// The record may have been the cause, so it is left out. The tries end when the lease would have expired.
+func (c *Cache) releaseLater(args finishArgs) {
+	args.record = nil
+	c.spawn(func() {
+		ctx, cancel := context.WithTimeout(c.ctx, c.cfg.Lease)
+		defer cancel()
+		for {
+			err := c.tryFinish(ctx, args)
+			mayRecover := isSilence(err) || errors.Is(err, errReplica)
+			if !mayRecover || !sleep(ctx, retryEvery) {
+				return
+			}
+		}
+	})
 }
 
 // sharedFor returns how long Redis is to keep e. It keeps fresh entries only.
@@ -126,36 +215,41 @@ func (c *Cache) sharedFor(e readthrough.Entry) time.Duration {
 	return min(e.TTL-e.Age, c.cfg.SharedTTL)
 }
 
+// expiry returns when Redis is to drop r, in Unix milliseconds.
 func (c *Cache) expiry(r record) int64 { return r.at/1000 + c.sharedFor(r.Entry).Milliseconds() }
+
+// shareable reports whether an entry, whose lifetimes are filled in, may go to Redis.
+func (c *Cache) shareable(e readthrough.Entry) bool {
+	fits := int64(len(e.Value)) <= c.cfg.MaxSharedBytes && len(e.Metadata) <= readthrough.MaxMetadataBytes
+	return fits && e.Age < e.TTL && !c.cfg.InvalidateOnly
+}
 
 // sharesSet reports whether a write has an entry that goes to Redis.
 func (c *Cache) sharesSet(e *readthrough.Entry) bool {
-	return e != nil && c.shareable(*e) && int64(len(e.Value)) <= c.MaxValueBytes() && !c.tripped.Load()
+	return e != nil && c.shareable(*e) && int64(len(e.Value)) <= c.MaxValueBytes() && !c.sharingPaused.Load()
 }
 
-// shareSet stores the record of a Set, which bears its own event's stamp. It beats a load with the same.
+// shareSet stores the record of a Set, which is as of its own event. It replaces the record of a load at the same position.
 func (c *Cache) shareSet(ctx context.Context, key []byte, r record) {
-	next := position{epoch: r.stamp.epoch, seq: r.stamp.seq + 1}
-	c.finish(ctx, finish{keys: c.sharedKeys(key), oldest: next, record: r.encode(key), expires: c.expiry(r)})
+	c.finish(ctx, finishArgs{keys: c.sharedKeys(key), oldest: r.asOf.next(), record: r.encode(key), expires: c.expiry(r)})
 }
 
-// resolve fills in e's lifetimes from this node's options, so that they are the same on every node.
-func (c *Cache) resolve(e readthrough.Entry, absent bool) readthrough.Entry {
-	ttl := cmp.Or(c.opts.TTL, readthrough.Forever)
-	if absent {
-		ttl, e.Value = c.opts.NotFoundTTL, nil
-	}
+// resolveValue fills in the lifetimes of a value from this node's options, so that they are the same on every node.
+func (c *Cache) resolveValue(e readthrough.Entry) readthrough.Entry {
+	asked := lifetime.Durations{TTL: e.TTL, StaleWhileRevalidate: e.StaleWhileRevalidate, StaleIfError: e.StaleIfError}
+	return withLifetimes(e, c.policy.ForValue(asked))
+}
+
+// resolveAbsence fills in the lifetimes of an absence from this node's options, so that they are the same on every node.
+func (c *Cache) resolveAbsence(e readthrough.Entry) readthrough.Entry {
+	e.Value = nil
+	return withLifetimes(e, c.policy.ForAbsence(e.TTL))
+}
+
+func withLifetimes(e readthrough.Entry, d lifetime.Durations) readthrough.Entry {
 	e.Age = max(e.Age, 0)
-	e.TTL = cmp.Or(e.TTL, ttl, readthrough.None)
-	e.StaleWhileRevalidate = cmp.Or(e.StaleWhileRevalidate, c.opts.StaleWhileRevalidate, readthrough.None)
-	e.StaleIfError = cmp.Or(e.StaleIfError, c.opts.StaleIfError, readthrough.None)
-	if e.TTL > 0 && e.TTL != readthrough.Forever {
-		e.TTL = max(e.TTL-time.Duration(float64(e.TTL)*c.opts.TTLJitter*rand.Float64()), 1)
-	}
+	e.TTL = d.TTL
+	e.StaleWhileRevalidate = d.StaleWhileRevalidate
+	e.StaleIfError = d.StaleIfError
 	return e
-}
-
-// shareable reports whether a resolved entry may go to Redis.
-func (c *Cache) shareable(e readthrough.Entry) bool {
-	return e.Age < e.TTL && int64(len(e.Value)) <= c.cfg.MaxSharedBytes && len(e.Metadata) <= readthrough.MaxMetadataBytes
 }

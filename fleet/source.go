@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/testhook"
 )
 
 // A source is the local cache's Store: Redis, and then the user's.
@@ -46,16 +47,21 @@ func (s source) Get(ctx context.Context, key []byte) ([]byte, error) {
 	return resp.Value, err
 }
 
+// TestHooks makes a source a testhook.Provider.
+func (s source) TestHooks() testhook.Hooks { return s.c.hooks }
+
 func (s source) Load(ctx context.Context, req readthrough.Request) (resp readthrough.Response, err error) {
 	m := s.c.newMiss(req)
+	start := time.Now()
 	next := m.next(ctx)
-	for start := time.Now(); next == moveWait; next = m.next(ctx) {
+	for next == actionWait {
 		if !pause(ctx, start) {
 			return resp, ctx.Err()
 		}
+		next = m.next(ctx)
 	}
 	switch {
-	case next == moveAnswer:
+	case next == actionAnswer:
 		return m.answer()
 	case s.c.store == nil:
 		return readthrough.Response{NoCache: true}, readthrough.ErrNotFound
@@ -79,7 +85,7 @@ func pause(ctx context.Context, start time.Time) bool {
 	return sleep(ctx, min(max(time.Since(start)/4, time.Millisecond), 100*time.Millisecond))
 }
 
-// LoadMany works in rounds. Each answers what Redis has, and loads in one batch what fell to this node.
+// LoadMany works in rounds. Each answers what Redis has, and loads in one batch the keys that no other node is loading.
 // It never waits while it holds a lease, so two nodes that each got half of the keys do not wait for each other.
 func (s batchSource) LoadMany(ctx context.Context, reqs []readthrough.Request, answer func(int, readthrough.Response, error)) error {
 	const inFlight = 128 // rueidis joins them into pipelines
@@ -87,12 +93,13 @@ func (s batchSource) LoadMany(ctx context.Context, reqs []readthrough.Request, a
 	for i, req := range reqs {
 		waiting[i] = &batchMiss{miss: s.c.newMiss(req), index: i}
 	}
-	for start := time.Now(); ; {
+	start := time.Now()
+	for {
 		var round errgroup.Group
 		round.SetLimit(inFlight)
 		for _, m := range waiting {
 			round.Go(func() error {
-				m.move = m.next(ctx)
+				m.action = m.next(ctx)
 				return nil
 			})
 		}
@@ -100,13 +107,13 @@ func (s batchSource) LoadMany(ctx context.Context, reqs []readthrough.Request, a
 
 		var mine, rest []*batchMiss
 		for _, m := range waiting {
-			switch m.move {
-			case moveAnswer:
+			switch m.action {
+			case actionAnswer:
 				resp, err := m.answer()
 				answer(m.index, resp, err)
-			case moveLoad:
+			case actionLoad:
 				mine = append(mine, m)
-			case moveWait:
+			case actionWait:
 				rest = append(rest, m)
 			}
 		}
@@ -115,7 +122,8 @@ func (s batchSource) LoadMany(ctx context.Context, reqs []readthrough.Request, a
 		} else if len(rest) > 0 {
 			pause(ctx, start)
 		}
-		if waiting = rest; len(waiting) == 0 || ctx.Err() != nil {
+		waiting = rest
+		if len(waiting) == 0 || ctx.Err() != nil {
 			return ctx.Err()
 		}
 	}
@@ -124,7 +132,7 @@ func (s batchSource) LoadMany(ctx context.Context, reqs []readthrough.Request, a
 type batchMiss struct {
 	*miss
 	index    int // in the local cache's batch
-	move     move
+	action   action
 	answered atomic.Bool
 }
 
@@ -141,12 +149,17 @@ func (s batchSource) load(ctx context.Context, misses []*batchMiss, answer func(
 		s.c.count(&s.c.counters.StoreLoads)
 	}
 	loaded := func(i int, resp readthrough.Response, err error) {
-		if 0 <= i && i < len(misses) && !misses[i].answered.Swap(true) {
-			resp, err = misses[i].loaded(ctx, resp, err)
-			answer(misses[i].index, resp, err)
+		if i < 0 || i >= len(misses) {
+			return
+		}
+		m := misses[i]
+		if m.answered.CompareAndSwap(false, true) {
+			resp, err = m.loaded(ctx, resp, err)
+			answer(m.index, resp, err)
 		}
 	}
-	err := cmp.Or(s.batch.LoadMany(ctx, reqs, loaded), readthrough.ErrNoValue)
+	err := s.batch.LoadMany(ctx, reqs, loaded)
+	err = cmp.Or(err, readthrough.ErrNoValue) // for the keys that it left unanswered
 	for i := range misses {
 		loaded(i, readthrough.Response{}, err)
 	}

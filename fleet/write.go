@@ -8,116 +8,113 @@ import (
 	"time"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/keycheck"
 )
 
-var errNoEcho = errors.New("the event did not come back from the log")
+var errEventNotSeen = errors.New("the event did not come back from the log")
 
-// Set is [Cache.SetEntry] with the default lifetimes.
+// Set caches a copy of value under key, with the default lifetimes. The other nodes drop key, and find the value in Redis
+// if it can be shared. It has taken effect on this node when it returns, even with [ErrUnpublished].
 func (c *Cache) Set(ctx context.Context, key, value []byte) error {
 	return c.SetEntry(ctx, key, readthrough.Entry{Value: value})
 }
 
-// SetEntry is [readthrough.Cache.SetEntry] for the fleet: the other nodes drop key, and find e in Redis.
+// SetEntry caches a copy of e under key. The other nodes drop key, and find e in Redis if it can be shared.
 // Of two writes at once, the later in the log wins on every node.
-//
-// Like every write, it has taken effect on this node when it returns, even with [ErrUnpublished].
+// It has taken effect on this node when it returns, even with [ErrUnpublished].
 func (c *Cache) SetEntry(ctx context.Context, key []byte, e readthrough.Entry) error {
-	if err := checkKey(key); err != nil {
+	if err := keycheck.Check(key); err != nil {
 		return err
 	}
 	if e.Value == nil {
 		return readthrough.ErrNoValue
 	}
-	e = c.resolve(e, false)
-	ch := change{opDelete, string(key)}
-	// A record that is announced is waited for, so it must not come and go within that wait.
-	if c.sharesSet(&e) && c.sharedFor(e) > c.cfg.patience() {
+	e = c.resolveValue(e)
+	ch := change{op: opDelete, key: string(key)}
+	// Readers wait for a record that is announced. So it must be likely to come, and must not expire within that wait.
+	if c.sharesSet(&e) && !c.redisFull.Load() && c.sharedFor(e) > c.cfg.eventWait() {
 		ch.op = opSet
 	}
 	return c.write(ctx, []change{ch}, &e)
 }
 
-// Delete is [readthrough.Cache.Delete] for the fleet, whether or not this node holds the keys.
+// Delete removes keys from every node, whether or not this one holds them.
+// It has taken effect on this node when it returns, even with [ErrUnpublished].
 func (c *Cache) Delete(ctx context.Context, keys ...[]byte) error {
 	changes := make([]change, len(keys))
 	for i, key := range keys {
-		if err := checkKey(key); err != nil {
+		if err := keycheck.Check(key); err != nil {
 			return err
 		}
-		changes[i] = change{opDelete, string(key)}
+		changes[i] = change{op: opDelete, key: string(key)}
 	}
 	return c.write(ctx, changes, nil)
 }
 
-// DeletePrefix is [readthrough.Cache.DeletePrefix] for the fleet. To Redis it costs as much as one Delete.
+// DeletePrefix removes every key that starts with prefix from every node. To Redis it costs as much as one Delete,
+// and each node scans its keys. It has taken effect on this node when it returns, even with [ErrUnpublished].
 func (c *Cache) DeletePrefix(ctx context.Context, prefix []byte) error {
-	if err := checkKey(prefix); err != nil {
+	if err := keycheck.Check(prefix); err != nil {
 		return err
 	}
-	return c.write(ctx, []change{{opPrefix, string(prefix)}}, nil)
+	return c.write(ctx, []change{{op: opPrefix, key: string(prefix)}}, nil)
 }
 
-// Empty is [readthrough.Cache.Empty] for the fleet. To Redis it costs as much as one Delete.
+// Empty removes every entry from every node. To Redis it costs as much as one Delete.
+// It has taken effect on this node when it returns, even with [ErrUnpublished].
 func (c *Cache) Empty(ctx context.Context) error {
 	return c.write(ctx, []change{{op: opEmpty}}, nil)
 }
 
-// Sync is [readthrough.Cache.Sync]. It also saves the node's position, and the writes that are not published.
+// Sync waits until this node's disk has its entries, its position in the log, and the writes that are not published yet.
 func (c *Cache) Sync(ctx context.Context) error {
-	if !c.begin() {
+	if !c.beginTask() {
 		return readthrough.ErrClosed
 	}
 	defer c.tasks.Done()
 	return c.save(ctx)
 }
 
-func checkKey(key []byte) error {
-	switch {
-	case len(key) == 0:
-		return readthrough.ErrNoKey
-	case len(key) > readthrough.MaxKeyBytes:
-		return fmt.Errorf("%w: %d bytes, and the limit is %d", readthrough.ErrKeyTooLarge, len(key), readthrough.MaxKeyBytes)
-	}
-	return nil
-}
-
 // write makes changes take effect here, and on the fleet now or later. entry is nil except for a Set.
 func (c *Cache) write(ctx context.Context, changes []change, entry *readthrough.Entry) error {
-	if !c.begin() {
+	if !c.beginTask() {
 		return readthrough.ErrClosed
 	}
 	defer c.tasks.Done()
 
 	// Earlier writes go first, or their retry would undo this one.
-	var localErr error
-	err := c.settle(ctx)
-	for err == nil && len(changes) > 0 {
-		n := min(len(changes), publishBatch)
-		w := &write{entry: entry}
-		if err = c.publish(ctx, w, changes[:n]); err == nil {
-			changes, localErr = changes[n:], errors.Join(localErr, w.err)
+	publishErr := c.publishBacklog(ctx)
+	var err error
+	for publishErr == nil && len(changes) > 0 {
+		batch := changes[:min(len(changes), publishBatch)]
+		w := newPendingWrite(batch, entry)
+		publishErr = c.publish(ctx, w)
+		if publishErr == nil {
+			changes = changes[len(batch):]
+			err = errors.Join(err, w.localErr)
 		}
 	}
 
 	if len(changes) > 0 {
-		localErr = errors.Join(fmt.Errorf("%w: %w", ErrUnpublished, err), localErr, c.writeAlone(changes, entry))
+		localErr := c.writeUnpublished(changes, entry)
+		err = errors.Join(fmt.Errorf("%w: %w", ErrUnpublished, publishErr), err, localErr)
 	}
 	if c.opts.AsyncInvalidation {
-		return localErr
+		return err
 	}
 	// With the position on disk, even a node that is killed now will notice if Redis loses the write.
-	return errors.Join(localErr, c.save(ctx))
+	return errors.Join(err, c.save(ctx))
 }
 
-// writeAlone applies to this node what could not be published, and owes it to the others.
-func (c *Cache) writeAlone(changes []change, entry *readthrough.Entry) error {
-	// The debt comes first: it keeps the next load from reading the old value back from Redis.
+// writeUnpublished applies changes to this node alone, and leaves them in the backlog for the others.
+func (c *Cache) writeUnpublished(changes []change, entry *readthrough.Entry) error {
+	// Add the changes to the backlog before applying them here, or the next load could read the old value back from Redis.
 	c.mu.Lock()
 	for _, ch := range changes {
 		c.backlog.add(ch)
 	}
 	c.mu.Unlock()
-	defer c.wakeSettler()
+	defer c.wakeBacklogPublisher()
 
 	if entry != nil {
 		return c.local.SetEntry(context.Background(), []byte(changes[0].key), *entry)
@@ -131,59 +128,83 @@ func (c *Cache) writeAlone(changes []change, entry *readthrough.Entry) error {
 	return last
 }
 
-// A write is a batch of this node's events on their way through the log.
-type write struct {
-	entry *readthrough.Entry // for a Set: the follower stores it in place of a delete
-	left  int                // events that the follower has yet to apply
-	err   error              // from the local cache
-	done  chan struct{}      // closed when left is 0
+// A pendingWrite is a batch of this node's events on their way through the log.
+// The follower changes remaining and localErr, and the writer reads localErr once done is closed.
+type pendingWrite struct {
+	changes  []change
+	firstTag uint64             // the events' tags count up from here
+	entry    *readthrough.Entry // for a Set: the follower stores it in place of a delete
+
+	remaining int // events that the follower has yet to apply
+	localErr  error
+	done      chan struct{} // closed when remaining is 0
 }
 
-// publish appends changes to the log, and waits until the follower has applied them. So a write that succeeds
-// is part of the node's position, and a failover that loses it is noticed.
-func (c *Cache) publish(ctx context.Context, w *write, changes []change) error {
-	w.left, w.done = len(changes), make(chan struct{})
-	firstTag := rand.Uint64()
-	c.mu.Lock()
-	if c.link == linkDown {
-		c.mu.Unlock()
-		return errLinkDown
+func newPendingWrite(changes []change, entry *readthrough.Entry) *pendingWrite {
+	return &pendingWrite{changes: changes, firstTag: rand.Uint64(), entry: entry, remaining: len(changes), done: make(chan struct{})}
+}
+
+func (w *pendingWrite) tag(i int) uint64 { return w.firstTag + uint64(i) }
+
+func (w *pendingWrite) noteApplied() {
+	w.remaining--
+	if w.remaining == 0 {
+		close(w.done)
 	}
-	for i := range changes {
-		c.awaited[firstTag+uint64(i)] = w
+}
+
+// publish appends a write's events to the log, and waits until the follower has applied them. So a write that succeeds
+// is part of the node's position, and a failover that loses it is noticed.
+func (c *Cache) publish(ctx context.Context, w *pendingWrite) error {
+	c.mu.Lock()
+	if err := c.linkError(); err != nil {
+		c.mu.Unlock()
+		return err
+	}
+	for i := range w.changes {
+		c.awaited[w.tag(i)] = w
 	}
 	epoch := c.applied.epoch
 	c.mu.Unlock()
 
-	stamp, now, err := c.appendLog(ctx, epoch, firstTag, changes)
-	if err == nil {
-		if c.sharesSet(w.entry) {
-			c.shareSet(ctx, []byte(changes[0].key), record{stamp: stamp, at: now.micros, Entry: *w.entry})
-		}
-		select {
-		case <-w.done:
-		case <-time.After(c.cfg.patience()):
-			err = errNoEcho
-		case <-ctx.Done():
-			err = ctx.Err()
-		case <-c.ctx.Done():
-			err = readthrough.ErrClosed
-		}
-	}
+	err := c.appendAndWait(ctx, epoch, w)
 
+	// The events may have come back even if the call has failed.
 	c.mu.Lock()
-	before := len(c.awaited)
-	for i := range changes {
-		delete(c.awaited, firstTag+uint64(i))
+	allSeen := true
+	for i := range w.changes {
+		if c.awaited[w.tag(i)] != nil {
+			allSeen = false
+			delete(c.awaited, w.tag(i))
+		}
 	}
-	missing := len(c.awaited) < before
-	if !missing {
-		c.counters.Published += int64(len(changes))
+	if allSeen {
+		c.counters.Published += int64(len(w.changes))
 	}
 	c.mu.Unlock()
-	if missing {
+	if !allSeen {
 		return err
 	}
-	<-w.done // the follower has them all, and may still be reading the caller's value
+	<-w.done // the follower may still be reading the caller's value
 	return nil
+}
+
+func (c *Cache) appendAndWait(ctx context.Context, epoch uint64, w *pendingWrite) error {
+	last, now, err := c.appendLog(ctx, epoch, w)
+	if err != nil {
+		return err
+	}
+	if c.sharesSet(w.entry) {
+		c.shareSet(ctx, []byte(w.changes[0].key), record{Entry: *w.entry, asOf: last, at: now.micros})
+	}
+	select {
+	case <-w.done:
+		return nil
+	case <-time.After(c.cfg.eventWait()):
+		return errEventNotSeen
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-c.ctx.Done():
+		return readthrough.ErrClosed
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -121,7 +122,7 @@ func TestNobodyWaitsForASetThatHasExpired(t *testing.T) {
 	writer, reader := w.node(), w.node()
 	w.must(writer.SetEntry(ctx, []byte("k"), readthrough.Entry{Value: []byte("set"), TTL: 20 * time.Millisecond}))
 	reader.catchUp()
-	time.Sleep(30 * time.Millisecond)
+	w.eventually("the record has expired", func() bool { return w.do("GET", recordKey("k")).Error() != nil })
 	reader.want("k", "k@0")
 }
 
@@ -266,13 +267,13 @@ func TestRedisIsNotReadWhileItRefusesTheWrite(t *testing.T) {
 	a.want("k", "k@0")
 	b.want("k", "k@0")
 	w.origin.bump("k")
-	w.redis.Do(t, "CONFIG", "SET", "maxmemory", "1")
+	w.redis.Do(t, "ACL", "SETUSER", "default", "-xadd")
 	if err := a.Delete(ctx, []byte("k")); !errors.Is(err, fleet.ErrUnpublished) || !a.LinkStats().Connected {
 		t.Fatalf("got %v, %+v", err, a.LinkStats())
 	}
 	a.want("k", "k@1")
 	b.want("new", "new@0")
-	w.redis.Do(t, "CONFIG", "SET", "maxmemory", "0")
+	w.redis.Do(t, "ACL", "SETUSER", "default", "+xadd")
 	b.awaitGone("k")
 	b.want("k", "k@1")
 }
@@ -303,4 +304,26 @@ func TestAFullBacklogBecomesAnEmpty(t *testing.T) {
 	}
 	a.mend()
 	b.awaitGone("k")
+}
+
+func TestAStalledDiskFailsAWriteThatStillReachesTheFleet(t *testing.T) {
+	w := newWorld(t)
+	other := w.node()
+	var stall atomic.Pointer[gate]
+	w.hooks.Warm.StallTime = 50 * time.Millisecond
+	w.hooks.Warm.Fault = func(string) error { return stall.Load().pass(ctx) }
+	n := w.node()
+	n.want("k", "k@0")
+	other.want("k", "k@0")
+	w.eventually("the entry is on disk", func() bool { return n.Sync(ctx) == nil })
+
+	g := holdAt(&stall)
+	err := n.Delete(ctx, []byte("k"))
+	g.open()
+	if err == nil || errors.Is(err, fleet.ErrUnpublished) {
+		t.Errorf("Delete: %v", err)
+	}
+	n.wantHeld("k", false)
+	other.awaitGone("k")
+	w.eventually("the disk has recovered", func() bool { return n.Sync(ctx) == nil })
 }

@@ -2,7 +2,6 @@ package redistest
 
 import (
 	"fmt"
-	"net"
 	"strconv"
 	"strings"
 	"testing"
@@ -43,14 +42,13 @@ func StartReplica(t testing.TB, master *Server, cluster []*Server) *Server {
 func startMember(t testing.TB) (*Server, func(others []*Server)) {
 	t.Helper()
 	var bus string
-	s := start(t, func() []string {
+	s := start(t, func(port string) []string {
 		bus = FreePort()
-		return []string{"--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", host, "--repl-diskless-sync", "no"}
+		return serverArgs("--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", host, "--repl-diskless-sync", "no")(port)
 	})
 	return s, func(others []*Server) {
-		_, port, _ := net.SplitHostPort(s.Addr)
 		for _, other := range others {
-			other.Do(t, "CLUSTER", "MEET", host, port, bus)
+			other.Do(t, "CLUSTER", "MEET", host, s.Port(), bus)
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"strconv"
 	"testing"
@@ -23,6 +24,8 @@ const (
 	host    = "127.0.0.1"
 	limit   = 30 * time.Second // for anything that should take a moment
 )
+
+var readyLine = regexp.MustCompile(`(?i)ready to accept connections|\+monitor master`)
 
 // A Server is one redis-server. It saves nothing unless it is told to.
 type Server struct {
@@ -38,10 +41,10 @@ type Server struct {
 // Without redis-server it skips the test, or fails it if $CI is set.
 func Start(t testing.TB, args ...string) *Server {
 	t.Helper()
-	return start(t, func() []string { return args })
+	return start(t, serverArgs(args...))
 }
 
-func start(t testing.TB, args func() []string) *Server {
+func start(t testing.TB, args func(port string) []string) *Server {
 	t.Helper()
 	if _, err := exec.LookPath(program); err != nil {
 		if os.Getenv("CI") != "" {
@@ -59,15 +62,22 @@ func start(t testing.TB, args func() []string) *Server {
 
 // Launch runs a server in dir until Kill is called.
 func Launch(dir string, args ...string) (*Server, error) {
-	return launch(dir, func() []string { return args })
+	return launch(dir, serverArgs(args...))
+}
+
+// serverArgs returns the command line of a server on a port, with more added.
+func serverArgs(more ...string) func(port string) []string {
+	return func(port string) []string {
+		return append([]string{"--bind", host, "--port", port, "--save", "", "--logfile", "log"}, more...)
+	}
 }
 
 // launch calls args for each attempt: another process may take a port between its choice and its use.
-func launch(dir string, args func() []string) (s *Server, err error) {
+func launch(dir string, args func(port string) []string) (s *Server, err error) {
 	for range 5 {
 		port := FreePort()
 		s = &Server{Addr: net.JoinHostPort(host, port), dir: dir}
-		s.args = append([]string{"--bind", host, "--port", port, "--dir", dir, "--save", "", "--logfile", "log"}, args()...)
+		s.args = append(args(port), "--dir", dir)
 		if err = s.run(); err == nil {
 			return s, nil
 		}
@@ -107,7 +117,7 @@ func (s *Server) run() error {
 	s.cmd, s.exited = cmd, exited
 	for timeout := time.After(limit); ; {
 		text, _ := os.ReadFile(log)
-		if bytes.Contains(bytes.ToLower(text), []byte("ready to accept connections")) {
+		if readyLine.Match(text) {
 			return nil
 		}
 		select {
@@ -120,6 +130,24 @@ func (s *Server) run() error {
 		}
 		return fmt.Errorf("redistest: %s did not start:\n%s%s", program, &output, text)
 	}
+}
+
+// Port returns the port of Addr.
+func (s *Server) Port() string {
+	_, port, _ := net.SplitHostPort(s.Addr)
+	return port
+}
+
+// awaitLog waits until the server has logged want.
+func (s *Server) awaitLog(t testing.TB, want string) {
+	t.Helper()
+	await(t, func() error {
+		text, _ := os.ReadFile(filepath.Join(s.dir, "log"))
+		if !bytes.Contains(text, []byte(want)) {
+			return fmt.Errorf("redistest: the log never said %s:\n%s", want, text)
+		}
+		return nil
+	})
 }
 
 // Kill ends the server as kill -9 does.
@@ -139,10 +167,11 @@ func (s *Server) Restart(t testing.TB) {
 func (s *Server) Connect() (rueidis.Client, error) { return Connect(s.Addr) }
 
 // Connect returns a new client for the server at addr, or for its cluster.
-func Connect(addr string) (rueidis.Client, error) { return rueidis.NewClient(option(addr)) }
+func Connect(addr string) (rueidis.Client, error) { return rueidis.NewClient(Option(addr)) }
 
-// option has smaller buffers than rueidis's own, which take a MiB for each of a test's many connections.
-func option(addr string) rueidis.ClientOption {
+// Option returns the settings of a client for addr. It has smaller buffers than rueidis's own,
+// which take a MiB for each of a test's many connections.
+func Option(addr string) rueidis.ClientOption {
 	return rueidis.ClientOption{
 		InitAddress: []string{addr}, DisableCache: true,
 		ReadBufferEachConn: 16 << 10, WriteBufferEachConn: 16 << 10, RingScaleEachConn: 8,
@@ -163,7 +192,7 @@ func (s *Server) Client(t testing.TB) rueidis.Client {
 // Do runs one command on this very server, and fails the test on an error. A nil reply is no error.
 func (s *Server) Do(t testing.TB, command ...string) rueidis.RedisResult {
 	t.Helper()
-	direct := option(s.Addr)
+	direct := Option(s.Addr)
 	direct.ForceSingleClient = true
 	client, err := rueidis.NewClient(direct)
 	if client != nil {
