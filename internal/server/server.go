@@ -1,13 +1,15 @@
-// Package server is an HTTP/1 server with its timeouts and limits on.
+// Package server is an HTTP server with its timeouts and limits on.
 package server
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 )
@@ -45,6 +47,11 @@ func New(handler http.Handler, timeout time.Duration, log *slog.Logger) *Server 
 				r = r.WithContext(r.Context()) // net/http goes by its own request's Body to see what was left unread
 				r.Body = &requestBody{ReadCloser: r.Body, controller: http.NewResponseController(w), timeout: timeout}
 			}
+			if r.ProtoMajor > 1 {
+				stream := &streamWriter{ResponseWriter: w, controller: http.NewResponseController(w), timeout: timeout}
+				defer func() { stream.setDeadline(time.Now().Add(timeout)) }() // for what net/http still has to flush
+				w = stream
+			}
 			handler.ServeHTTP(w, r)
 		}),
 		ReadTimeout:    timeout,
@@ -58,7 +65,17 @@ func New(handler http.Handler, timeout time.Duration, log *slog.Logger) *Server 
 // Serve serves l until Drain is called, and then returns nil. It is called once.
 func (s *Server) Serve(l net.Listener) error {
 	go func() { _ = s.http.Serve(s.returned) }() // which fails only by being closed
-	if err := s.http.Serve(listener{l, s.timeout}); !errors.Is(err, http.ErrServerClosed) {
+	return s.serve(listener{l, s.timeout})
+}
+
+// ServeTLS is Serve with TLS, and with HTTP/2 for the clients that offer it. It takes no shortcut.
+func (s *Server) ServeTLS(l net.Listener, certificate func(*tls.ClientHelloInfo) (*tls.Certificate, error)) error {
+	config := &tls.Config{GetCertificate: certificate, NextProtos: []string{"h2", "http/1.1"}}
+	return s.serve(tls.NewListener(listener{l, s.timeout}, config))
+}
+
+func (s *Server) serve(l net.Listener) error {
+	if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}
 	return nil
@@ -96,3 +113,40 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	b.ended = err != nil
 	return n, err
 }
+
+// A streamWriter drops an HTTP/2 stream whose client takes no bytes for a whole timeout. Such a client holds up
+// the stream by flow control, so the connection's own deadline never sees it.
+type streamWriter struct {
+	http.ResponseWriter
+	controller *http.ResponseController
+	timeout    time.Duration
+}
+
+func (w *streamWriter) Write(p []byte) (written int, err error) {
+	// A client that takes this much in a timeout counts as moving.
+	const pieceBytes = 32 << 10
+	defer w.setDeadline(time.Time{})
+	for piece := range slices.Chunk(p, pieceBytes) {
+		w.setDeadline(time.Now().Add(w.timeout))
+		n, err := w.ResponseWriter.Write(piece)
+		written += n
+		if err != nil {
+			return written, err
+		}
+	}
+	return written, nil
+}
+
+// FlushError is what [http.ResponseController.Flush] calls.
+func (w *streamWriter) FlushError() error {
+	defer w.setDeadline(time.Time{})
+	w.setDeadline(time.Now().Add(w.timeout))
+	return w.controller.Flush()
+}
+
+func (w *streamWriter) setDeadline(t time.Time) {
+	_ = w.controller.SetWriteDeadline(t) // on a closed stream the write fails too
+}
+
+// Unwrap lets an [http.ResponseController] reach the stream.
+func (w *streamWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }

@@ -1,13 +1,10 @@
 package server
 
 import (
-	"bufio"
-	"bytes"
 	"context"
 	"net"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -17,20 +14,30 @@ import (
 // a goroutine to watch the connection, copies and sorts the header, and writes 4 KiB at a time. So at the first
 // request that the Shortcut takes, the Server hijacks the connection, and serves it in a loop of its own until
 // one comes that the Shortcut does not take. It then gives net/http the connection as if it were new,
-// with that request unread. The loop parses with [http.ReadRequest] and takes nothing that has a body,
-// so the two cannot disagree on where a request ends.
+// with that request unread. The loop takes nothing that has a body, so the two cannot disagree on where
+// a request ends.
 type Shortcut interface {
 	http.Handler
 
 	// TryServe calls send once with a whole HTTP/1.1 response, or else reports false. r is a GET with no body.
-	// Its context does not end when the client leaves, so TryServe should not wait.
+	// Its context does not end when the client leaves, so TryServe should not wait. Its target is in RequestURI,
+	// and its URL may be empty. r and its header are used again once TryServe has returned.
 	TryServe(r *http.Request, send func(head, body []byte)) bool
 }
 
 // isPlain reports whether r is a GET that needs nothing of the server but a response.
 func isPlain(r *http.Request) bool {
-	return r.Method == http.MethodGet && r.ProtoMajor == 1 && r.ProtoMinor == 1 && r.Host != "" && !r.Close &&
-		r.ContentLength == 0 && r.Header["Expect"] == nil
+	if r.Method != http.MethodGet || r.Proto != "HTTP/1.1" || r.Host == "" || r.Close || r.ContentLength != 0 || r.TLS != nil {
+		return false
+	}
+	for name, values := range r.Header {
+		for _, value := range values {
+			if !isPlainField(name, value) {
+				return false
+			}
+		}
+	}
+	return true
 }
 
 // tryShortcut reports whether it has answered r, and with it taken the connection from net/http.
@@ -65,12 +72,9 @@ func (s *Server) tryShortcut(shortcut Shortcut, w http.ResponseWriter, r *http.R
 
 	stopWatching := context.AfterFunc(s.draining, func() { _ = c.SetReadDeadline(time.Now()) }) // to end a read
 	defer stopWatching()
-	requests := requestReader{buf: make([]byte, 4096), parser: bufio.NewReaderSize(nil, 1024)}
-	for err == nil && s.awaitRequest(c, requests.buf) {
-		next, length := requests.parse(c.unread)
-		if next != nil {
-			next.RemoteAddr = r.RemoteAddr
-		}
+	buf, parser := make([]byte, 4096), newRequestParser(r.RemoteAddr)
+	for err == nil && s.awaitRequest(c, buf) {
+		next, length := parser.parse(c.unread)
 		if next == nil || !shortcut.TryServe(next, send) {
 			returned = stopWatching() && s.returned.put(c)
 			break
@@ -102,34 +106,6 @@ func (s *Server) awaitRequest(c *conn, buf []byte) bool {
 		c.unread = buf[:n]
 	}
 	return len(c.unread) > 0
-}
-
-type requestReader struct {
-	buf    []byte
-	head   bytes.Reader
-	parser *bufio.Reader
-}
-
-// parse returns the request at the start of data and its length, or nil unless it is whole and plain.
-func (p *requestReader) parse(data []byte) (*http.Request, int) {
-	const headEnd = "\r\n\r\n"
-	end := bytes.Index(data, []byte(headEnd))
-	if end < 0 {
-		return nil, 0
-	}
-	p.head.Reset(data[:end+len(headEnd)])
-	p.parser.Reset(&p.head)
-	r, err := http.ReadRequest(p.parser)
-	if err != nil || p.parser.Buffered()+p.head.Len() > 0 || !isPlain(r) {
-		return nil, 0
-	}
-	// net/http's server refuses a name with a space, which ReadRequest lets through.
-	for name := range r.Header {
-		if strings.Contains(name, " ") {
-			return nil, 0
-		}
-	}
-	return r, end + len(headEnd)
 }
 
 // returnedConns is the listener from which net/http gets its connections back.

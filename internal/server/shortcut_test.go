@@ -21,10 +21,10 @@ func (twoWays) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (twoWays) TryServe(r *http.Request, send func(head, body []byte)) bool {
-	if !strings.HasPrefix(r.URL.Path, "/hit") {
+	if !strings.HasPrefix(r.RequestURI, "/hit") {
 		return false
 	}
-	body := []byte("short " + r.URL.Path)
+	body := []byte("short " + r.RequestURI)
 	send(fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n", len(body)), body)
 	return true
 }
@@ -64,6 +64,7 @@ func TestOnlyPlainRequestsTakeTheShortcut(t *testing.T) {
 		"GET /hit/2 HTTP/1.1\r\n\r\n":                                           "400",
 		request("/hit/2", "Host: again"):                                        "400",
 		request("/hit/2", "Content-Length : 5"):                                 "400",
+		"GET /hit/2 HTTP/1.1\r\nHost: a b\r\n\r\n":                              "400",
 		request("/hit/%zz"):                                                     "400",
 	} {
 		synctest.Test(t, func(t *testing.T) {
@@ -135,6 +136,71 @@ func TestDrainCoversTheShortcut(t *testing.T) {
 		synctest.Wait()
 		if start := time.Now(); s.Drain(t.Context()) != nil || time.Since(start) != 0 {
 			t.Errorf("an idle connection held Drain for %v", time.Since(start))
+		}
+	})
+}
+
+// describe says all that a handler can know of a request.
+func describe(r *http.Request) string {
+	return fmt.Sprintf("%q %q %q %q %q;", r.Method, r.RequestURI, r.Proto, r.Host, r.Header)
+}
+
+// longEcho answers each request with its description.
+type longEcho struct{}
+
+func (longEcho) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	_, _ = io.Copy(io.Discard, r.Body)
+	fmt.Fprint(w, describe(r))
+}
+
+// shortEcho does the same, by the shortcut whenever it is offered.
+type shortEcho struct{ longEcho }
+
+func (shortEcho) TryServe(r *http.Request, send func(head, body []byte)) bool {
+	body := describe(r)
+	send(fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n", len(body)), []byte(body))
+	return true
+}
+
+func FuzzShortcutAgreesWithNetHTTP(f *testing.F) {
+	for _, seed := range []string{
+		request("/a?b=%zz#c", "sec-ch-UA:  \"x\" ", "Accept: a", "accept:", "Connection: Keep-Alive"),
+		request("//a%2f", "Pragma: no-cache"),
+		request("/%2"),
+		request("/a b"),
+		request("/\xff", "X: \xff", "Y: a\tb"),
+		request("http://other/"),
+		request("*"),
+		request("/", "X: a", " folded"),
+		request("/", "X : a"),
+		request("/", "X_y: a", ": b"),
+		request("/", "X: a\rb"),
+		request("/", "X: \x00"),
+		request("/", "Connection: x, close"),
+		request("/", "Content-Length: 3") + "abc",
+		request("/", "Transfer-Encoding: chunked") + "0\r\n\r\n",
+		request("/", "Expect: nothing"),
+		request("/", "Host: h"),
+		"GET / HTTP/1.1\r\nHost: a b\r\n\r\n",
+		"GET / HTTP/1.1\r\nHost: a/b\r\n\r\n",
+		"GET / HTTP/1.1\r\nhOST:\r\n\r\n",
+		"GET / HTTP/1.1\r\nHost: [::1]:80\r\n\n",
+		"GET / HTTP/1.2\r\nHost: h\r\n\r\n",
+		"GET HTTP/1.1\r\nHost: h\r\n\r\n",
+		"\r\n",
+	} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, middle string) {
+		var answers []string
+		for _, handler := range []http.Handler{longEcho{}, shortEcho{}} {
+			synctest.Test(t, func(t *testing.T) {
+				_, conn := connectTo(t, request("/first")+middle+request("/last"), handler)
+				answers = append(answers, readAll(conn))
+			})
+		}
+		if answers[0] != answers[1] {
+			t.Errorf("net/http: %s\nshortcut: %s", answers[0], answers[1])
 		}
 	})
 }
