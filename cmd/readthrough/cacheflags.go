@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
 	"github.com/readthrough/readthrough/internal/warm"
 )
@@ -18,14 +19,17 @@ import (
 const (
 	defaultTTL      = 5 * time.Minute // of a response that states none
 	defaultCapacity = min(1<<30, warm.MaxCapacity)
+
+	conservativeRules = "conservative"
+	standardRules     = "standard"
 )
 
 // cacheFlags are the flags that serve and warm share: where the cache is, its sizes and lifetimes, and its origin.
 type cacheFlags struct {
 	given func(flag string) bool
 
-	dir, origin, algorithm string
-	s3                     s3Flags
+	dir, origin, algorithm, rules string
+	s3                            s3Flags
 
 	capacity, hot, maxValue byteSize
 	maxLoads                int
@@ -44,37 +48,51 @@ func (f *cacheFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.dir, "dir", "", "the cache's `directory`, created if need be; one for each origin (required)")
 	flags.Var(limitSize{&f.capacity}, "capacity", "size on disk (default: what the directory has, or 1 GiB for a new one)")
 	flags.Var(&f.hot, "hot", "size in memory")
-	flags.Var(limitSize{&f.maxValue}, "max-value", "the largest body that is cached; at most a quarter of the capacity (default: 64 MiB, or the largest in the directory)")
+	flags.Var(limitSize{&f.maxValue}, "max-value", "the largest body that is cached; at most a quarter of the capacity (default: no limit for the origin's responses; for a PUT, 64 MiB or the largest in the directory)")
 	flags.StringVar(&f.algorithm, "algorithm", "twoq", "the eviction algorithm's `name`: "+strings.Join(algorithmNames(), ", "))
+	flags.StringVar(&f.rules, "rules", conservativeRules, "`which` responses are shared: \""+conservativeRules+"\", or \""+standardRules+"\" for all that RFC 9111 allows")
 	flags.Var(&f.ttl, "ttl", "lifetime of what states none; with 0 the origin is asked every time (default: 5m for the origin's responses, no end for a PUT)")
 	flags.Var(&f.notFoundTTL, "not-found-ttl", "lifetime of a 404 or 410 that states none (default: not cached)")
 	flags.Var(&f.staleWhileRevalidate, "stale-while-revalidate", "how long past its lifetime a response is served while it is refreshed, unless it says otherwise")
 	flags.Var(&f.staleIfError, "stale-if-error", "how long past its lifetime a response is served if the origin fails, unless it says otherwise")
 	flags.Var(&f.originTimeout, "origin-timeout", "the longest wait for the origin to connect, answer, or go on with a body")
-	flags.Var(&f.loadTimeout, "load-timeout", "the longest that a whole load into the cache may take")
+	flags.Var(&f.loadTimeout, "load-timeout", "the longest wait for a load's turn and its response's header; a body may take any time while it moves")
 	flags.IntVar(&f.maxLoads, "max-loads", 256, "loads into the cache that run at once")
 	f.s3.register(cmd)
 	_ = cmd.MarkFlagDirname("dir") // fails only for a flag that does not exist
 }
 
-// open opens the cache, with the origin as its Store if there is one. Read it with [proxy.Preload].
-func (f *cacheFlags) open(log *slog.Logger) (*readthrough.Cache, error) {
+// open opens the cache in front of the origin. Read it with [proxy.Preload].
+func (f *cacheFlags) open(log *slog.Logger) (*httpcache.Transport, error) {
 	origin, opts, err := f.prepare(log)
 	if err != nil {
 		return nil, err
 	}
-	cache, err := readthrough.Open(f.dir, storeOf(origin), opts)
+	transport, err := httpcache.Open(f.dir, origin, f.gatewayOptions(opts))
 	if err != nil {
 		return nil, explainLock(err)
 	}
-	if err := f.opened(cache, origin, log); err != nil {
-		return nil, errors.Join(err, cache.Close())
+	if err := f.opened(transport.Cache(), origin, log); err != nil {
+		return nil, errors.Join(err, transport.Close())
 	}
-	return cache, nil
+	return transport, nil
+}
+
+// gatewayOptions adds the rules for the origin's responses to the options of a plain cache.
+func (f *cacheFlags) gatewayOptions(plain *readthrough.Options) *httpcache.Options {
+	opts := &httpcache.Options{Options: *plain, Gateway: true, Conservative: f.rules == conservativeRules}
+	if opts.Conservative && !f.given("ttl") {
+		opts.TTL = defaultTTL
+	}
+	opts.NotFoundTTL = f.notFoundTTL.value()
+	opts.StaleWhileRevalidate = f.staleWhileRevalidate.value()
+	opts.StaleIfError = f.staleIfError.value()
+	opts.MaxBodyBytes = int64(f.maxValue)
+	return opts
 }
 
 // opened does what is left to do between opening the cache and reading from it.
-func (f *cacheFlags) opened(cache proxy.Cache, origin *proxy.Origin, log *slog.Logger) error {
+func (f *cacheFlags) opened(cache httpcache.Cache, origin *proxy.Origin, log *slog.Logger) error {
 	if limit := cache.MaxValueBytes(); limit < int64(f.maxValue) {
 		log.Warn("--max-value is lowered: it is at most a quarter of the capacity, and 1 GiB", "to", formatBytes(limit))
 	}
@@ -86,6 +104,8 @@ func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Opti
 	switch {
 	case f.dir == "":
 		return nil, nil, errors.New("--dir is required: the directory that holds the cache")
+	case f.rules != conservativeRules && f.rules != standardRules:
+		return nil, nil, fmt.Errorf("--rules is %q, and must be %s or %s", f.rules, conservativeRules, standardRules)
 	case f.maxLoads < 1:
 		return nil, nil, fmt.Errorf("--max-loads is %d, and must be at least 1", f.maxLoads)
 	case f.capacity > warm.MaxCapacity:
@@ -119,28 +139,11 @@ func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Opti
 		return nil, opts, nil
 	}
 
-	origin := &proxy.Origin{
-		StallTimeout:         f.originTimeout.value(),
-		TTL:                  defaultTTL,
-		NotFoundTTL:          f.notFoundTTL.value(),
-		StaleWhileRevalidate: f.staleWhileRevalidate.value(),
-		StaleIfError:         f.staleIfError.value(),
-	}
-	if f.given("ttl") {
-		origin.TTL = f.ttl.value()
-	}
+	origin := &proxy.Origin{StallTimeout: f.originTimeout.value()}
 	if origin.Base, origin.Transport, err = f.parseOrigin(log); err != nil {
 		return nil, nil, fmt.Errorf("--origin: %w", err)
 	}
 	return origin, opts, checkOrigin(f.dir, f.originName(origin))
-}
-
-// storeOf keeps a nil origin from becoming a Store that is not nil.
-func storeOf(origin *proxy.Origin) readthrough.Store {
-	if origin == nil {
-		return nil
-	}
-	return origin
 }
 
 // A duration is a flag that cannot be negative.

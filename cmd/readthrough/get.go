@@ -1,8 +1,10 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"time"
@@ -10,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/internal/httpcache"
 )
 
 // A getReport is get's JSON, in which the value and the metadata are base64.
@@ -49,6 +52,22 @@ func runGet(in inspection) error {
 		return fmt.Errorf("the value of %s was damaged, and has been dropped", escapeKey(key))
 	default:
 		return in.notCached(key)
+	}
+
+	if index, ok := httpcache.ParseIndex(result.Entry); ok {
+		return fmt.Errorf("%s varies by %s: ls lists the keys of its variants, which start the same",
+			escapeKey(key), escapeText(strings.Join(index.Fields, ", ")))
+	}
+	if body := httpcache.ParseHead(result.Metadata, nil).Chunks; body != nil {
+		var value bytes.Buffer
+		w := io.Writer(&value)
+		if !in.json && !isTerminal(os.Stdout) {
+			w = in.OutOrStdout() // as it is read, whatever its size
+		}
+		if err := in.writeChunks(w, *body); err != nil {
+			return fmt.Errorf("%s: %w", escapeKey(key), err)
+		}
+		result.Value = value.Bytes()
 	}
 
 	if in.json {

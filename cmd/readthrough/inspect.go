@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/readthrough/readthrough"
-	"github.com/readthrough/readthrough/internal/proxy"
+	"github.com/readthrough/readthrough/internal/httpcache"
 )
 
 // keyHelp tells how to type a key.
@@ -94,7 +94,7 @@ func (in inspection) holds(key []byte) bool {
 // notCached is the error for a key that the cache does not hold. It points to one that may have been meant.
 func (in inspection) notCached(key []byte) error {
 	if strings.HasPrefix(string(key), "/") {
-		if meant := []byte(proxy.Key(string(key))); in.holds(meant) {
+		if meant := []byte(httpcache.Key(string(key))); in.holds(meant) {
 			return fmt.Errorf("%s is not in the cache, but %s is", escapeKey(key), escapeKey(meant))
 		}
 	}

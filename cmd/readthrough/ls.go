@@ -39,7 +39,7 @@ func runLs(in inspection, keysOnly bool) error {
 	if err != nil {
 		return err
 	}
-	entries := in.keysWithPrefix(prefix)
+	entries := in.foldChunks(in.keysWithPrefix(prefix))
 	slices.SortFunc(entries, func(a, b readthrough.KeyInfo) int { return bytes.Compare(a.Key, b.Key) })
 
 	if in.json {

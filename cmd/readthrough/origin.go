@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"crypto/rand"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -19,13 +21,13 @@ import (
 
 // parseOrigin makes every kind of origin a web server, so that the proxy has one way to ask.
 func (f *cacheFlags) parseOrigin(log *slog.Logger) (*httpcache.Base, http.RoundTripper, error) {
-	var files proxy.Files
+	var files http.RoundTripper
 	var err error
 	switch scheme, rest, isURL := strings.Cut(f.origin, "://"); {
 	case !isURL:
 		files, err = dirFiles(f.origin, f.dir)
 	case strings.EqualFold(scheme, "s3"):
-		files, err = f.s3.files(rest, f.transport(), log)
+		files, err = f.s3.bucket(rest, f.transport(), log)
 	default:
 		base, err := httpcache.ParseBase(f.origin)
 		if err == nil && base.HasUser() {
@@ -70,11 +72,35 @@ func (f *cacheFlags) transport() *http.Transport {
 	}
 }
 
-// settleTime is longer than the coarsest clock of a file system, FAT's.
-const settleTime = 2 * time.Second
-
-// dirFiles serves the files in dir, which stays open for as long as the process runs.
+// dirFiles serves the files in dir. It opens dir anew for each, so as to follow a deploy that moves a link or renames it.
 func dirFiles(dir, cacheDir string) (proxy.Files, error) {
+	store, err := openOriginDir(dir, cacheDir)
+	if err != nil {
+		return nil, err
+	}
+	store.Close()
+	return func(ctx context.Context, name string) (io.ReadSeekCloser, http.Header, error) {
+		path := filepath.Join(dir, filepath.FromSlash(name))
+		linkedTo := linkTag(path)
+		store, err := openOriginDir(dir, cacheDir)
+		if err != nil {
+			return nil, nil, err
+		}
+		defer store.Close()
+		file, info, err := store.Stream(ctx, []byte(name))
+		if err != nil {
+			return nil, nil, err
+		}
+		etag := fmt.Sprintf(`"%x-%x%s"`, info.ModTime.UnixNano(), info.Size, linkedTo)
+		if !hasSettled(info.ModTime) || linkTag(path) != linkedTo {
+			// The file could change again and keep its time, so this tag must not renew it later or join its parts.
+			etag = fmt.Sprintf(`W/"%s"`, rand.Text())
+		}
+		return file, http.Header{"Etag": {etag}, "Last-Modified": {info.ModTime.UTC().Format(http.TimeFormat)}}, nil
+	}, nil
+}
+
+func openOriginDir(dir, cacheDir string) (*fsstore.Store, error) {
 	store, err := fsstore.OpenDir(dir, nil)
 	if err != nil {
 		return nil, fmt.Errorf("not an http://, https:// or s3:// URL, and not a directory: %w", err)
@@ -82,18 +108,27 @@ func dirFiles(dir, cacheDir string) (proxy.Files, error) {
 	if isWithin(cacheDir, dir) {
 		return nil, errors.Join(fmt.Errorf("%s holds --dir, so the cache's own files would be served", dir), store.Close())
 	}
-	return func(ctx context.Context, name string) (io.ReadSeekCloser, http.Header, error) {
-		file, info, err := store.Stream(ctx, []byte(name))
-		if err != nil {
-			return nil, nil, err
-		}
-		version := fmt.Sprintf("%x-%x", info.ModTime.UnixNano(), info.Size)
-		if time.Since(info.ModTime).Abs() < settleTime {
-			// The file could change again and keep its time, so this tag must not renew it later.
-			version += "-new"
-		}
-		return file, http.Header{"Etag": {`"` + version + `"`}, "Last-Modified": {info.ModTime.UTC().Format(http.TimeFormat)}}, nil
-	}, nil
+	return store, nil
+}
+
+// linkTag tells apart the files to which links can lead a path, for two releases may give a file one size and time.
+// It is empty if the path has no link.
+func linkTag(path string) string {
+	path, _ = filepath.Abs(path) // if it has none, the directory cannot be opened either
+	resolved, err := filepath.EvalSymlinks(path)
+	if err != nil || resolved == path {
+		return ""
+	}
+	return fmt.Sprintf("-%.4x", sha256.Sum256([]byte(resolved)))
+}
+
+// hasSettled reports whether a further write would give a file another modification time.
+func hasSettled(modified time.Time) bool {
+	tick := 50 * time.Millisecond // longer than that of any clock with fractions of a second
+	if modified.Nanosecond() == 0 {
+		tick = 2 * time.Second // FAT's
+	}
+	return time.Since(modified).Abs() > tick
 }
 
 // isWithin reports whether path, which need not exist, is dir or lies under it.

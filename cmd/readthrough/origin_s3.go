@@ -2,13 +2,10 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"log/slog"
-	"maps"
 	"net/http"
 	"net/url"
 	"os"
@@ -19,7 +16,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/readthrough/readthrough/internal/proxy"
-	"github.com/readthrough/readthrough/s3store"
 )
 
 type s3Flags struct {
@@ -38,8 +34,8 @@ func (f *s3Flags) endpointURL() string {
 	return cmp.Or(f.endpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"), "https://s3.amazonaws.com")
 }
 
-// files serves the objects under location, which is BUCKET or BUCKET/PREFIX. It makes no request.
-func (f *s3Flags) files(location string, transport http.RoundTripper, log *slog.Logger) (proxy.Files, error) {
+// bucket serves the objects under location, which is BUCKET or BUCKET/PREFIX. It makes no request.
+func (f *s3Flags) bucket(location string, transport http.RoundTripper, log *slog.Logger) (*proxy.Bucket, error) {
 	endpoint, err := url.Parse(f.endpointURL())
 	if err != nil || endpoint.Scheme != "http" && endpoint.Scheme != "https" || endpoint.Host == "" ||
 		endpoint.User != nil || strings.Trim(endpoint.RequestURI(), "/") != "" {
@@ -49,37 +45,18 @@ func (f *s3Flags) files(location string, transport http.RoundTripper, log *slog.
 	if err != nil {
 		return nil, err
 	}
-	client, err := minio.New(endpoint.Host, &minio.Options{
+	opts := minio.Options{
 		Creds:      creds,
 		Secure:     endpoint.Scheme == "https",
 		Region:     cmp.Or(f.region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")),
 		Transport:  transport,
 		MaxRetries: 2, // a client is waiting, and there may be a stale copy for it
-	})
-	if err != nil {
-		return nil, err
 	}
 	bucket, prefix, _ := strings.Cut(location, "/")
 	if prefix != "" {
 		prefix = strings.TrimSuffix(prefix, "/") + "/"
 	}
-	store, err := s3store.New(client, bucket, &s3store.Options{Prefix: prefix})
-	if err != nil {
-		return nil, err
-	}
-	return func(ctx context.Context, name string) (io.ReadSeekCloser, http.Header, error) {
-		object, info, err := store.Stream(ctx, []byte(name))
-		header := http.Header{
-			"Etag":                {info.ETag},
-			"Last-Modified":       {info.ModTime.UTC().Format(http.TimeFormat)},
-			"Content-Type":        {cmp.Or(info.ContentType, "application/octet-stream")},
-			"Content-Encoding":    {info.ContentEncoding},
-			"Content-Disposition": {info.ContentDisposition},
-			"Cache-Control":       {info.CacheControl},
-		}
-		maps.DeleteFunc(header, func(_ string, values []string) bool { return values[0] == "" })
-		return object, header, err
-	}, nil
+	return proxy.NewBucket(endpoint.Host, opts, bucket, prefix)
 }
 
 // credentials picks one source now. The client's own chain would hide a broken file, and search again at each request.

@@ -53,12 +53,14 @@ func recordOrigin(dir, origin string, log *slog.Logger) error {
 		return err
 	}
 	path := filepath.Join(dir, originFile)
+	replaceErr := osfile.Replace(path, []byte(origin+"\n"))
+	if replaceErr == nil {
+		return nil
+	}
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err := errors.Join(osfile.WriteSynced(path, 0, []byte(origin+"\n")), osfile.SyncDir(dir)); err != nil {
-		log.Warn("cannot record the origin, so a later change of it will go unnoticed", "error", err)
-	}
+	log.Warn("cannot record the origin, so a later change of it will go unnoticed", "error", replaceErr)
 	return nil
 }
 

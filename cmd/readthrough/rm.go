@@ -11,7 +11,6 @@ import (
 
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/internal/httpcache"
-	"github.com/readthrough/readthrough/internal/proxy"
 )
 
 type rmFlags struct {
@@ -96,10 +95,11 @@ func removePrefix(in inspection, text string) error {
 		if path == "/" {
 			return in.cache.Empty(in.Context())
 		}
-		prefix = []byte(proxy.Key(path))
+		prefix = []byte(httpcache.Key(path))
 	}
-	if len(in.keysWithPrefix(prefix)) > 0 {
-		return in.cache.DeletePrefix(in.Context(), prefix)
+	if entries := in.keysWithPrefix(prefix); len(entries) > 0 {
+		chunkKeys := in.chunksOf(in.bodiesOf(entries))
+		return errors.Join(in.cache.DeletePrefix(in.Context(), prefix), in.cache.Delete(in.Context(), chunkKeys...))
 	}
 	// A proxy's directory may have lost the name of its origin.
 	meant, hadSlash := bytes.CutPrefix(prefix, []byte("/"))
@@ -127,7 +127,7 @@ func removeKeys(in inspection) (absent [][]byte, err error) {
 		}
 		doomed = append(append(doomed, key), variants...)
 	}
-	return absent, in.cache.Delete(in.Context(), doomed...)
+	return absent, in.deleteWithDependents(doomed)
 }
 
 // variantsOf returns the other keys under which the proxy has cached the response that key stands for.
@@ -137,11 +137,12 @@ func variantsOf(cache *readthrough.Cache, key []byte) (variants [][]byte) {
 	if !strings.HasPrefix(target, "/") {
 		target = "/" + target
 	}
-	if proxy.Key(target) != string(key) {
+	if httpcache.Key(target) != string(key) {
 		return nil
 	}
-	for _, variant := range proxy.Keys(target)[1:] {
-		if result, _ := cache.Peek(variant); httpcache.ParseHead(result.Metadata, nil).Variant != "" {
+	for _, variant := range httpcache.Keys(string(key))[1:] {
+		result, _ := cache.Peek(variant)
+		if _, isIndex := httpcache.ParseIndex(result.Entry); isIndex || httpcache.ParseHead(result.Metadata, nil).Variant != "" {
 			variants = append(variants, variant)
 		}
 	}

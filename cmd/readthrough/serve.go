@@ -14,19 +14,16 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/fleet"
+	"github.com/readthrough/readthrough/httpcache"
 	"github.com/readthrough/readthrough/internal/admin"
 	"github.com/readthrough/readthrough/internal/proxy"
 	"github.com/readthrough/readthrough/internal/server"
-	"github.com/readthrough/readthrough/promstats"
-	"github.com/readthrough/readthrough/promstats/promfleet"
 )
 
 const tokenVariable = "READTHROUGH_ADMIN_TOKEN"
@@ -34,6 +31,7 @@ const tokenVariable = "READTHROUGH_ADMIN_TOKEN"
 type serveFlags struct {
 	cacheFlags
 	redis                       redisFlags
+	front                       frontFlags
 	listen, admin, tokenFile    string
 	maxBody                     byteSize
 	clientTimeout, drainTimeout duration
@@ -69,14 +67,16 @@ With no --origin it is a persistent cache server, with the admin API alone.`,
 	flags.Var(&f.maxBody, "max-request-body", "the largest request body that is passed to the origin")
 	flags.Var(&f.clientTimeout, "client-timeout", "the longest wait for a client to send its header, or to go on with a body")
 	flags.Var(&f.drainTimeout, "drain-timeout", "how long requests in progress may run on after SIGTERM")
+	f.front.register(cmd)
 	f.redis.register(cmd)
 	return cmd
 }
 
-// A servedCache is a cache on its own, or a node of a fleet.
-type servedCache interface {
-	admin.Cache
-	Close() error
+// A service is the cache that serve has open.
+type service struct {
+	cache     httpcache.Cache
+	transport *httpcache.Transport // around cache, if there is an origin
+	node      *fleet.Cache         // under cache, if it is in a fleet
 }
 
 // serve runs until ctx ends. It checks all that it can before it touches the directory.
@@ -99,6 +99,11 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 	if err != nil {
 		return err
 	}
+	front, err := f.front.open(origin, log)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, front.close()) }()
 	var proxyListener, adminListener net.Listener
 	if f.admin != "off" {
 		if adminListener, err = listen(f.admin, token != ""); err != nil {
@@ -113,12 +118,11 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 		defer proxyListener.Close()
 	}
 
-	metrics := prometheus.NewRegistry()
-	metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	cache, err := f.openServed(storeOf(origin), opts, config, metrics)
+	svc, err := f.openService(origin, opts, config)
 	if err != nil {
-		return err
+		return explainLock(err)
 	}
+	cache := svc.cache
 	defer func() { err = errors.Join(err, cache.Close()) }()
 	if err := f.opened(cache, origin, log); err != nil {
 		return err
@@ -136,13 +140,25 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 	if config != nil {
 		ready = append(ready, slog.String("namespace", config.Namespace))
 	}
+	metrics := newMetrics(svc)
 	if proxyListener != nil {
-		f.start(ctx, group, proxyListener, proxy.NewHandler(cache, origin, int64(f.maxBody), log), log)
-		ready = append(ready, slog.String("proxy", "http://"+proxyListener.Addr().String()))
+		handler := &proxy.Handler{Transport: svc.transport, Origin: origin, MaxBody: int64(f.maxBody), Log: log}
+		if adminListener != nil {
+			handler.Observers = append(handler.Observers, newRequestMetrics(metrics).observe)
+		}
+		if front.accessLog != nil {
+			handler.Observers = append(handler.Observers, front.accessLog.Write)
+		}
+		front.reloadOnHangUp(ctx, log)
+		f.start(ctx, group, proxyListener, front.certificate, handler, log)
+		ready = append(ready, slog.String("proxy", front.scheme()+"://"+proxyListener.Addr().String()))
 	}
 	if adminListener != nil {
-		api := &admin.Handler{Cache: cache, Metrics: promhttp.HandlerFor(metrics, promhttp.HandlerOpts{}), Log: log, Proxied: origin != nil, Token: token}
-		f.start(ctx, group, adminListener, api, log)
+		api := &admin.Handler{
+			Cache: cache, Fleet: svc.node, Proxy: svc.transport, TTL: f.ttl.value(), Token: token,
+			Metrics: promhttp.HandlerFor(metrics, promhttp.HandlerOpts{}), Log: log,
+		}
+		f.start(ctx, group, adminListener, nil, api, log)
 		ready = append(ready, slog.String("admin", "http://"+adminListener.Addr().String()))
 	}
 	log.LogAttrs(ctx, slog.LevelInfo, "serving", ready...)
@@ -151,28 +167,41 @@ func (f *serveFlags) serve(ctx context.Context, log *slog.Logger) (err error) {
 	return group.Wait()
 }
 
-// openServed opens the cache, as a node of a fleet if config is not nil, and registers its metrics.
-func (f *serveFlags) openServed(store readthrough.Store, opts *readthrough.Options, config *fleet.Config, metrics *prometheus.Registry) (servedCache, error) {
-	if config == nil {
-		cache, err := readthrough.Open(f.dir, store, opts)
-		if err != nil {
-			return nil, explainLock(err)
+// openService opens the cache: in front of origin unless that is nil, and as a node of a fleet unless config is nil.
+func (f *serveFlags) openService(origin *proxy.Origin, opts *readthrough.Options, config *fleet.Config) (svc service, err error) {
+	joinFleet := func(dir string, store readthrough.Store, opts *readthrough.Options) (httpcache.Cache, error) {
+		node, err := fleet.Open(dir, store, opts, *config)
+		svc.node = node
+		return node, err
+	}
+	switch {
+	case origin != nil:
+		gateway := f.gatewayOptions(opts)
+		gateway.IgnoreCookies, gateway.Vary = f.front.ignoreCookies, origin.Vary()
+		if config != nil {
+			gateway.OpenCache = joinFleet
 		}
-		metrics.MustRegister(promstats.New(cache))
-		return cache, nil
+		svc.transport, err = httpcache.Open(f.dir, origin, gateway)
+		if err == nil {
+			svc.cache = svc.transport.Cache()
+		}
+	case config != nil:
+		svc.cache, err = joinFleet(f.dir, nil, opts)
+	default:
+		svc.cache, err = readthrough.Open(f.dir, nil, opts)
 	}
-	node, err := fleet.Open(f.dir, store, opts, *config)
-	if err != nil {
-		return nil, explainLock(err)
-	}
-	metrics.MustRegister(promstats.New(node), promfleet.New(node))
-	return node, nil
+	return svc, err
 }
 
-// start serves l in group until ctx ends, and then drains it.
-func (f *serveFlags) start(ctx context.Context, group *errgroup.Group, l net.Listener, handler http.Handler, log *slog.Logger) {
+// start serves l in group until ctx ends, and then drains it. With a certificate it serves TLS.
+func (f *serveFlags) start(ctx context.Context, group *errgroup.Group, l net.Listener, cert *certificate, handler http.Handler, log *slog.Logger) {
 	s := server.New(handler, f.clientTimeout.value(), log)
-	group.Go(func() error { return s.Serve(l) })
+	group.Go(func() error {
+		if cert != nil {
+			return s.ServeTLS(l, cert.get)
+		}
+		return s.Serve(l)
+	})
 	group.Go(func() error {
 		<-ctx.Done()
 		drainCtx, cancel := context.WithTimeout(context.Background(), f.drainTimeout.value())

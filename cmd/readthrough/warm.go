@@ -17,8 +17,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/readthrough/readthrough"
-	"github.com/readthrough/readthrough/internal/httpcache"
+	"github.com/readthrough/readthrough/httpcache"
 	"github.com/readthrough/readthrough/internal/keyfile"
 	"github.com/readthrough/readthrough/internal/proxy"
 )
@@ -97,21 +96,23 @@ func (f *warmFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	cache, err := f.cache.open(slog.New(slog.NewTextHandler(os.Stderr, nil)))
+	transport, err := f.cache.open(slog.New(slog.NewTextHandler(os.Stderr, nil)))
 	if err != nil {
 		return err
 	}
 
 	ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 	began := time.Now()
-	preloadAll(ctx, cache, jobs, min(f.parallel, f.cache.maxLoads))
+	preloadAll(ctx, transport, jobs, min(f.parallel, f.cache.maxLoads))
 	stop() // A second signal ends the process at once.
-	markEvicted(cache, jobs)
-	closeErr := errors.Join(cache.Sync(cmd.Context()), cache.Close())
+	cache := transport.Cache()
+	syncErr := cache.Sync(cmd.Context())
+	markEvicted(cmd.Context(), transport, jobs)
+	closeErr := errors.Join(syncErr, cache.Close())
 
 	stats := cache.Stats()
 	report := newWarmReport(jobs)
-	report.Loads, report.Seconds, report.Skipped = stats.Loads, time.Since(began).Seconds(), summary.Skipped
+	report.Loads, report.Seconds, report.Skipped = transport.Stats().OriginRequests, time.Since(began).Seconds(), summary.Skipped
 	if f.json {
 		err = printJSON(cmd.OutOrStdout(), report)
 	} else {
@@ -154,7 +155,7 @@ func targetOf(key string) string {
 	return "/" + strings.TrimPrefix(key, "/")
 }
 
-func preloadAll(ctx context.Context, cache *readthrough.Cache, jobs []warmJob, parallel int) {
+func preloadAll(ctx context.Context, transport *httpcache.Transport, jobs []warmJob, parallel int) {
 	bar := newCountProgress("warming", int64(len(jobs)))
 	defer bar.clear()
 	var group errgroup.Group
@@ -165,7 +166,7 @@ func preloadAll(ctx context.Context, cache *readthrough.Cache, jobs []warmJob, p
 			defer bar.add(1)
 			if !utf8.ValidString(job.target) {
 				job.err = errNotUTF8
-			} else if bytes, err := proxy.Preload(ctx, cache, []byte(job.target)); err == nil || ctx.Err() == nil {
+			} else if bytes, err := proxy.Preload(ctx, transport, []byte(job.target)); err == nil || ctx.Err() == nil {
 				job.bytes, job.err = bytes, err
 			}
 			return nil
@@ -175,22 +176,15 @@ func preloadAll(ctx context.Context, cache *readthrough.Cache, jobs []warmJob, p
 }
 
 // markEvicted fails the jobs whose responses have already had to leave.
-func markEvicted(cache *readthrough.Cache, jobs []warmJob) {
-	if cache.Stats().Evicted == 0 {
+func markEvicted(ctx context.Context, transport *httpcache.Transport, jobs []warmJob) {
+	if transport.Cache().Stats().Evicted == 0 {
 		return
 	}
 	for i, job := range jobs {
-		if job.err == nil && !isHeld(cache, job.target) {
+		if job.err == nil && !proxy.IsHeld(ctx, transport, []byte(job.target)) {
 			jobs[i].err = errEvicted
 		}
 	}
-}
-
-// isHeld reports whether the cache has the response for target, in both encodings if it varies.
-func isHeld(cache *readthrough.Cache, target string) bool {
-	key := []byte(proxy.Key(httpcache.EscapeTarget(target)))
-	result, err := cache.Peek(key)
-	return err == nil && (httpcache.ParseHead(result.Metadata, nil).Variant == "" || len(variantsOf(cache, key)) > 0)
 }
 
 func newWarmReport(jobs []warmJob) warmReport {

@@ -18,32 +18,28 @@ import (
 	"strconv"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/fleet"
-	"github.com/readthrough/readthrough/internal/httpcache"
+	"github.com/readthrough/readthrough/httpcache"
+	stored "github.com/readthrough/readthrough/internal/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
 )
 
-// A Cache is a [readthrough.Cache], or one that stands for it.
-type Cache interface {
-	proxy.Cache
-	Peek(key []byte) (readthrough.Result, error)
-	SetEntry(ctx context.Context, key []byte, e readthrough.Entry) error
-	DeletePrefix(ctx context.Context, prefix []byte) error
-	Empty(ctx context.Context) error
-	Stats() readthrough.Stats
-}
-
 // A Handler serves the API. Its exported fields are set before the first request.
 type Handler struct {
-	Cache   Cache
+	Cache   httpcache.Cache
+	Fleet   *fleet.Cache // the node under Cache, if it is one
 	Metrics http.Handler
 	Log     *slog.Logger
 
-	// Proxied means that the cache is a proxy's. A key is then a path and query, written as the proxy's clients
-	// write them. Otherwise it is the decoded path, as in bigcache.
-	Proxied bool
+	// Proxy is the Gateway whose cache this is, if it is a proxy's. A key is then a path and query, written as the proxy's
+	// clients write them. Otherwise it is the decoded path, as in bigcache.
+	Proxy *httpcache.Transport
+
+	// TTL is the lifetime of a value that is put. With 0 it has no end.
+	TTL time.Duration
 
 	// Token is the bearer token. With none, only requests to a loopback name are served.
 	Token string
@@ -120,10 +116,14 @@ func (h *Handler) authorize(w http.ResponseWriter, r *http.Request) bool {
 
 // keys returns the key that r names after route, and then those of its variants.
 func (h *Handler) keys(r *http.Request, route string) [][]byte {
-	if h.Proxied {
-		return proxy.Keys("/" + strings.TrimPrefix(proxy.Target(r), route))
+	if h.Proxy != nil {
+		return stored.Keys(stored.Key(targetAfter(r, route)))
 	}
 	return [][]byte{[]byte(strings.TrimPrefix(r.URL.Path, route))}
+}
+
+func targetAfter(r *http.Request, route string) string {
+	return "/" + strings.TrimPrefix(proxy.Target(r), route)
 }
 
 var errBadBody = errors.New("cannot read the request's body")
@@ -166,29 +166,57 @@ func (h *Handler) serveKey(w http.ResponseWriter, r *http.Request, keys [][]byte
 	return h.get(w, r, keys[0])
 }
 
-// get never asks an origin.
-func (h *Handler) get(w http.ResponseWriter, r *http.Request, key []byte) (err error) {
-	var res readthrough.Result
-	if h.Proxied {
-		res, err = h.Cache.Peek(key)
-	} else {
-		res, err = h.Cache.Lookup(r.Context(), nil, key)
+func (h *Handler) get(w http.ResponseWriter, r *http.Request, key []byte) error {
+	if h.Proxy != nil {
+		return h.getResponse(w, r)
+	}
+	res, err := h.Cache.Lookup(r.Context(), nil, key)
+	if err != nil {
+		return err
+	}
+	describeValue(w.Header(), int64(len(res.Value)))
+	_, _ = w.Write(res.Value) // an error means that the client has left
+	return nil
+}
+
+// getResponse never asks the origin. Of a response that varies, it gives the variant for r's own fields.
+func (h *Handler) getResponse(w http.ResponseWriter, r *http.Request) error {
+	peek := func(encoding string) (*http.Response, error) {
+		req := proxy.NewRequest(r.Context(), targetAfter(r, cachePath), encoding)
+		req.Host = r.Host
+		for name, values := range r.Header {
+			if name != "Authorization" && name != "Accept-Encoding" && name != "Range" && !strings.HasPrefix(name, "If-") {
+				req.Header[name] = values
+			}
+		}
+		return h.Proxy.Peek(req)
+	}
+	resp, err := peek(stored.Identity)
+	if errors.Is(err, readthrough.ErrNotFound) {
+		resp, err = peek(stored.Gzip)
 	}
 	if err != nil {
 		return err
 	}
-	head := httpcache.ParseHead(res.Metadata, http.Header{})
-	if head.Status >= http.StatusMultipleChoices {
-		return fmt.Errorf("%w: the cached response is a %d", readthrough.ErrNotFound, head.Status)
+	defer resp.Body.Close()
+	if resp.StatusCode >= http.StatusMultipleChoices {
+		return fmt.Errorf("%w: the cached response is a %d", readthrough.ErrNotFound, resp.StatusCode)
 	}
-	header := w.Header()
-	// Never the value's own type: a cached page must not run with the admin API as its origin.
-	header.Set("Content-Type", "application/octet-stream")
-	header.Set("X-Content-Type-Options", "nosniff")
-	header["Content-Encoding"] = head.Header["Content-Encoding"]
-	header.Set("Content-Length", strconv.Itoa(len(res.Value)))
-	_, _ = w.Write(res.Value) // an error means that the client has left
+	describeValue(w.Header(), resp.ContentLength)
+	w.Header()["Content-Encoding"] = resp.Header["Content-Encoding"]
+	if _, err := io.Copy(w, resp.Body); err != nil {
+		panic(http.ErrAbortHandler) // so that the client cannot take a part for the whole
+	}
 	return nil
+}
+
+func describeValue(h http.Header, length int64) {
+	// Never the value's own type: a cached page must not run with the admin API as its origin.
+	h.Set("Content-Type", "application/octet-stream")
+	h.Set("X-Content-Type-Options", "nosniff")
+	if length >= 0 {
+		h.Set("Content-Length", strconv.FormatInt(length, 10))
+	}
 }
 
 func (h *Handler) put(w http.ResponseWriter, r *http.Request, keys [][]byte) error {
@@ -196,14 +224,14 @@ func (h *Handler) put(w http.ResponseWriter, r *http.Request, keys [][]byte) err
 	if err != nil {
 		return err
 	}
-	entry := readthrough.Entry{Value: value}
-	if h.Proxied {
-		head := httpcache.Head{Status: http.StatusOK, Header: http.Header{"Content-Type": r.Header["Content-Type"]}}
+	entry := readthrough.Entry{Value: value, TTL: h.TTL}
+	if h.Proxy != nil {
+		head := stored.Head{Status: http.StatusOK, Header: http.Header{"Content-Type": r.Header["Content-Type"]}}
 		entry.Metadata = head.Metadata()
 	}
 	// The new value goes first. It depends on no encoding, so from then on no read starts on a variant.
 	err = h.Cache.SetEntry(r.Context(), keys[0], entry)
-	if h.Proxied {
+	if h.Proxy != nil {
 		err = errors.Join(err, h.Cache.Delete(context.WithoutCancel(r.Context()), keys[1:]...))
 	}
 	if err == nil {
@@ -246,19 +274,23 @@ func (h *Handler) delete(ctx context.Context, keys [][]byte) error {
 // purge takes the prefix as it was sent. Behind a proxy, "/img/" is how to say "//img/", but is more likely to mean
 // "/img/". No status could tell the caller that it purged the wrong one, so it purges both.
 func (h *Handler) purge(r *http.Request, prefix string) (err error) {
-	if prefix == "" || h.Proxied && prefix == "/" {
+	if prefix == "" || h.Proxy != nil && prefix == "/" {
 		return h.Cache.Empty(r.Context())
 	}
-	if h.Proxied && prefix[0] == '/' {
-		err = h.Cache.DeletePrefix(r.Context(), []byte(proxy.Key(prefix)))
+	if h.Proxy != nil && prefix[0] == '/' {
+		err = h.Cache.DeletePrefix(r.Context(), []byte(stored.Key(prefix)))
 	}
 	return errors.Join(err, h.Cache.DeletePrefix(r.Context(), h.keys(r, prefixPath)[0]))
 }
 
 func (h *Handler) serveStats(w http.ResponseWriter) {
 	var link *fleet.LinkStats
-	if node, ok := h.Cache.(*fleet.Cache); ok {
-		link = new(node.LinkStats())
+	if h.Fleet != nil {
+		link = new(h.Fleet.LinkStats())
+	}
+	var requests *httpcache.Stats
+	if h.Proxy != nil {
+		requests = new(h.Proxy.Stats())
 	}
 	w.Header().Set("Content-Type", "application/json; charset=utf-8")
 	_ = json.NewEncoder(w).Encode(struct { // an error means that the client has left
@@ -268,5 +300,6 @@ func (h *Handler) serveStats(w http.ResponseWriter) {
 		Collisions   int64 `json:"collisions"` // bigcache's count of keys lost to another's hash, which cannot happen here
 
 		Fleet *fleet.LinkStats `json:"fleet,omitempty"`
-	}{Stats: h.Cache.Stats(), DeleteHits: h.deleteHits.Load(), DeleteMisses: h.deleteMisses.Load(), Fleet: link})
+		Proxy *httpcache.Stats `json:"proxy,omitempty"`
+	}{Stats: h.Cache.Stats(), DeleteHits: h.deleteHits.Load(), DeleteMisses: h.deleteMisses.Load(), Fleet: link, Proxy: requests})
 }

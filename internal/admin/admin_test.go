@@ -15,8 +15,9 @@ import (
 	"time"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/httpcache"
 	"github.com/readthrough/readthrough/internal/admin"
-	"github.com/readthrough/readthrough/internal/httpcache"
+	stored "github.com/readthrough/readthrough/internal/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
 )
 
@@ -24,15 +25,15 @@ const key, prefix = "/api/v1/cache/", "/api/v1/prefix/"
 
 var quiet = slog.New(slog.DiscardHandler)
 
-func newAPI(t *testing.T, store readthrough.Store) *admin.Handler {
+func newAPI(t *testing.T) *admin.Handler {
 	t.Helper()
 	t.Parallel()
-	cache, err := readthrough.Open(t.TempDir(), store, &readthrough.Options{HotBytes: 1 << 20, WarmBytes: 1 << 20, MaxValueBytes: 100})
+	cache, err := readthrough.Open(t.TempDir(), nil, &readthrough.Options{HotBytes: 1 << 20, WarmBytes: 1 << 20, MaxValueBytes: 100})
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { cache.Close() })
-	return &admin.Handler{Cache: cache, Metrics: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}), Log: quiet, Proxied: store != nil}
+	return &admin.Handler{Cache: cache, Metrics: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}), Log: quiet}
 }
 
 // call makes a request such as "PUT /path body", checks its status, and returns its body.
@@ -65,7 +66,7 @@ func wantBody(t *testing.T, h http.Handler, target, body string, fields ...strin
 }
 
 func TestBigcachesAPI(t *testing.T) {
-	api := newAPI(t, nil)
+	api := newAPI(t)
 	call(t, api, "GET "+key+"k", 404)
 	call(t, api, "PUT "+key+"k v1", 201)
 	wantBody(t, api, key+"k", "v1")
@@ -86,7 +87,7 @@ func TestBigcachesAPI(t *testing.T) {
 }
 
 func TestOddKeysAndValues(t *testing.T) {
-	api := newAPI(t, nil)
+	api := newAPI(t)
 	keys := []string{"a/b", "a//b", "a/../b", "/a", "%00%ff"}
 	for _, k := range keys {
 		call(t, api, "PUT "+key+k+" "+k, 201)
@@ -108,7 +109,7 @@ func TestOddKeysAndValues(t *testing.T) {
 }
 
 func TestPurgeByPrefix(t *testing.T) {
-	api := newAPI(t, nil)
+	api := newAPI(t)
 	for _, k := range []string{"a/1", "a/2", "ab"} {
 		call(t, api, "PUT "+key+k+" v", 201)
 	}
@@ -130,10 +131,16 @@ func TestKeysAreTheProxysURLs(t *testing.T) {
 		fmt.Fprint(w, r.Header.Get("Accept-Encoding"), version.Load())
 	}))
 	t.Cleanup(server.Close)
-	base, _ := httpcache.ParseBase(server.URL)
-	origin := &proxy.Origin{Base: base, Transport: server.Client().Transport, StallTimeout: time.Minute, TTL: time.Hour, NotFoundTTL: time.Hour}
-	api := newAPI(t, origin)
-	front := proxy.NewHandler(api.Cache, origin, 0, quiet)
+	base, _ := stored.ParseBase(server.URL)
+	origin := &proxy.Origin{Base: base, Transport: server.Client().Transport, StallTimeout: time.Minute}
+	opts := readthrough.Options{HotBytes: 1 << 20, TTL: time.Hour, NotFoundTTL: time.Hour}
+	transport, err := httpcache.Open(t.TempDir(), origin, &httpcache.Options{Options: opts, Gateway: true, Conservative: true})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { transport.Close() })
+	api := &admin.Handler{Cache: transport.Cache(), Proxy: transport, Log: quiet}
+	front := &proxy.Handler{Transport: transport, Origin: origin, Log: quiet}
 	wantBoth := func(path string, v int64) {
 		t.Helper()
 		wantBody(t, front, "/"+path, fmt.Sprint("identity", v))
@@ -166,12 +173,12 @@ func TestKeysAreTheProxysURLs(t *testing.T) {
 	call(t, api, "DELETE "+key+"absent", 200)
 }
 
-type failingDelete struct{ admin.Cache }
+type failingDelete struct{ httpcache.Cache }
 
 func (failingDelete) Delete(context.Context, ...[]byte) error { return errors.New("disk full") }
 
 func TestAFailedPurgeIsReportedEvenIfNothingWasHeld(t *testing.T) {
-	api := newAPI(t, nil)
+	api := newAPI(t)
 	api.Cache = failingDelete{api.Cache}
 	if body := call(t, api, "DELETE "+key+"k", 500); body != "disk full\n" {
 		t.Errorf("got %q", body)
@@ -179,7 +186,7 @@ func TestAFailedPurgeIsReportedEvenIfNothingWasHeld(t *testing.T) {
 }
 
 func TestTheTokenGuardsAllButHealth(t *testing.T) {
-	api := newAPI(t, nil)
+	api := newAPI(t)
 	api.Token = "s3cret"
 	for request, status := range map[string]int{"PUT " + key + "k v": 201, "DELETE " + prefix: 200, "GET /api/v1/stats": 200, "GET /metrics": 200} {
 		for _, wrong := range []string{"", "Bearer", "Bearer s3cre", "Basic s3cret", "s3cret"} {
@@ -191,7 +198,7 @@ func TestTheTokenGuardsAllButHealth(t *testing.T) {
 }
 
 func TestWithNoTokenOnlyLoopbackNamesAreServed(t *testing.T) {
-	api := newAPI(t, nil)
+	api := newAPI(t)
 	for host, status := range map[string]int{"127.0.0.1:1": 200, "[::1]:1": 200, "LOCALHOST": 200, "page.test:9090": 403} {
 		call(t, api, "GET /api/v1/stats", status, "Host: "+host)
 	}

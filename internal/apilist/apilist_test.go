@@ -21,7 +21,7 @@ const root = "../.."
 
 func TestAPIOnlyGrows(t *testing.T) {
 	var now []string
-	for _, dir := range []string{".", "hot", "object", "httpstore", "s3store", "fsstore", "fleet", "promstats", "promstats/promfleet", "promstats/promobject"} {
+	for _, dir := range []string{".", "hot", "object", "httpcache", "httpstore", "s3store", "fsstore", "fleet", "promstats", "promstats/promfleet", "promstats/promobject"} {
 		now = append(now, listPackage(t, filepath.Join(root, dir))...)
 	}
 	path := filepath.Join(root, "api.txt")

@@ -2,6 +2,7 @@ package httpcache
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -60,6 +61,42 @@ func (b *Base) URL(key string) (*url.URL, error) {
 	u.Path, _ = url.PathUnescape(u.RawPath) // escape leaves no bad escape
 	u.RawQuery, u.ForceQuery = escape(query, queryPunctuation), hasQuery
 	return &u, nil
+}
+
+// TargetOf returns the path, query and fragment by which a client of a proxy for the base reaches the URL in a field
+// such as Location. It reports false for a URL that is relative to the request's, or lies outside the base.
+func (b *Base) TargetOf(reference string) (string, bool) {
+	u, err := url.Parse(reference)
+	if err != nil {
+		return "", false
+	}
+	if u.Host != "" {
+		scheme := cmp.Or(u.Scheme, b.url.Scheme)
+		if Site(scheme, u.Host) != Site(b.url.Scheme, b.url.Host) {
+			return "", false
+		}
+		_, afterSlashes, _ := strings.Cut(reference, "//")
+		afterHost := strings.TrimLeftFunc(afterSlashes, func(r rune) bool { return r != '/' && r != '?' && r != '#' })
+		reference = "/" + strings.TrimPrefix(afterHost, "/")
+	}
+	rest, ok := strings.CutPrefix(reference, b.path)
+	if !ok || !strings.HasPrefix(reference, "/") || rest != "" && !strings.ContainsAny(rest[:1], "/?#") {
+		return "", false
+	}
+	rest = strings.TrimPrefix(rest, "/")
+	if strings.HasPrefix(rest, "/") || strings.HasPrefix(rest, `\`) {
+		return "/./" + rest, true // or a browser would take what follows for a host
+	}
+	return "/" + rest, true
+}
+
+// Site returns the same text for each way to write a scheme, host and port.
+func Site(scheme, host string) string {
+	site := strings.ToLower(scheme + "://" + host)
+	if strings.EqualFold(scheme, "https") {
+		return strings.TrimSuffix(site, ":443")
+	}
+	return strings.TrimSuffix(site, ":80")
 }
 
 // EscapeTarget escapes the bytes of a path and query that no client could send as they are.

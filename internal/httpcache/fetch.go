@@ -29,31 +29,44 @@ type Answer struct {
 	age  time.Duration // at sent
 }
 
-// Fetch sends the GET req. If stored is the metadata of an earlier response with a validator, the request is
-// conditional on it. Fetch keeps req's header as it is.
-func Fetch(send func(*http.Request) (*http.Response, error), req *http.Request, stored []byte) (*Answer, error) {
-	old := ParseHead(stored, http.Header{})
+// A SendFunc makes one request.
+type SendFunc func(*http.Request) (*http.Response, error)
+
+// Fetch sends the GET req for a shared cache. If stored is the metadata of an earlier response with a validator,
+// the request is conditional on it. Fetch keeps req's header as it is.
+func Fetch(send SendFunc, req *http.Request, stored []byte) (*Answer, error) {
+	return Revalidate(send, req, ParseHead(stored, http.Header{}), func(a *Answer) bool {
+		return !a.NoStore && a.Header["Set-Cookie"] == nil
+	})
+}
+
+// Revalidate is Fetch for any cache. mayKeep is shown the old response as a 304 would renew it. If it refuses that,
+// as it does one that is meant for a single client, the whole response is asked for. old's header may be changed.
+func Revalidate(send SendFunc, req *http.Request, old Head, mayKeep func(*Answer) bool) (*Answer, error) {
 	if old.Status == http.StatusOK && HasValidator(old.Header) {
-		a, err := fetch(send, conditional(req, old.Header))
+		a, err := Send(send, conditional(req, old.Header))
 		if err != nil || a.StatusCode != http.StatusNotModified {
 			return a, err
 		}
 		if a.confirms(old.Header) {
 			a.freshen(old)
-			return a, nil
+			if mayKeep(a) {
+				return a, nil
+			}
 		}
 		a.Body.Close()
 	}
-	return fetch(send, req)
+	return Send(send, req)
 }
 
-func fetch(send func(*http.Request) (*http.Response, error), req *http.Request) (*Answer, error) {
+// Send sends req as it is, and gives the response a Date if it has none.
+func Send(send SendFunc, req *http.Request) (*Answer, error) {
 	sent := time.Now()
 	resp, err := send(req) //nolint:bodyclose // the Answer owns it
 	if err != nil {
 		return nil, err
 	}
-	if _, err := http.ParseTime(resp.Header.Get("Date")); err != nil {
+	if ParseDate(resp.Header.Get("Date")).IsZero() {
 		resp.Header.Set("Date", time.Now().UTC().Format(http.TimeFormat))
 	}
 	return &Answer{Response: resp, Policy: ParsePolicy(resp.Header), sent: sent, age: ageAtRequest(resp.Header, sent)}, nil
@@ -73,13 +86,17 @@ func conditional(req *http.Request, stored http.Header) *http.Request {
 	return req
 }
 
-// confirms reports whether a 304 renews the stored response. One that names another version does not, and
-// nor does one that is meant for a single client, who then needs a whole response.
+// confirms reports whether a 304 speaks of the stored response, and not of another version or variant.
 func (a *Answer) confirms(stored http.Header) bool {
-	if a.NoStore || a.Header["Set-Cookie"] != nil {
+	if vary := strings.Join(a.Header["Vary"], ", "); vary != "" && !strings.EqualFold(vary, strings.Join(stored["Vary"], ", ")) {
 		return false
 	}
-	if vary := strings.Join(a.Header["Vary"], ", "); vary != "" && !strings.EqualFold(vary, strings.Join(stored["Vary"], ", ")) {
+	// A 304 cannot correct an encoding. Some servers name a wrong one in every 304, but then the date stays.
+	differs := func(name string) bool {
+		_, stated := a.Header[name]
+		return stated && a.Header.Get(name) != stored.Get(name)
+	}
+	if differs("Content-Encoding") && differs("Last-Modified") {
 		return false
 	}
 	for _, name := range [...]string{"Etag", "Last-Modified"} {
@@ -92,12 +109,14 @@ func (a *Answer) confirms(stored http.Header) bool {
 }
 
 // freshen lays a 304's fields over the stored ones (RFC 9111, section 3.2), but for those that describe
-// the stored bytes.
+// the stored bytes. A field with no values is removed.
 func (a *Answer) freshen(old Head) {
-	for _, name := range [...]string{"Content-Encoding", "Content-Range", "Etag"} {
+	for _, name := range [...]string{"Content-Encoding", "Content-Range", "Content-Digest", "Content-Md5", "Etag"} {
 		delete(a.Header, name)
 	}
+	RemoveHopByHop(a.Header)
 	maps.Copy(old.Header, a.Header)
+	maps.DeleteFunc(old.Header, func(_ string, values []string) bool { return len(values) == 0 })
 	a.NotModified, a.StatusCode, a.Header, a.Policy = true, old.Status, old.Header, ParsePolicy(old.Header)
 }
 

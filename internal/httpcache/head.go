@@ -2,12 +2,16 @@ package httpcache
 
 import (
 	"bytes"
+	"encoding/hex"
+	"fmt"
 	"maps"
 	"net/http"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/readthrough/readthrough/internal/chunks"
 )
 
 // A Head is a response without its body, as it is kept in an entry's metadata:
@@ -15,34 +19,59 @@ import (
 //	HTTP 200 gzip
 //	Content-Type: text/plain
 //	Etag: "1"
+//
+// If the body is in chunks, the first line goes on with its ID, size and [Refetch], and the entry's value is empty.
 type Head struct {
 	Status int
 
 	// Variant is the Accept-Encoding that was asked for, if the response depends on it.
 	Variant string
 
+	// Chunks is nil if the body is the entry's value.
+	Chunks *Chunks
+
 	Header http.Header
 }
 
+// Chunks names a body that package chunks keeps.
+type Chunks struct {
+	ID      chunks.ID
+	Size    int64 // -1 if the origin did not state it
+	Refetch Refetch
+}
+
+// A Refetch says how a chunk that is not cached can be had from the origin.
+type Refetch string
+
+// The ways to fetch a chunk.
+const (
+	ByRange Refetch = "range"
+	ByWhole Refetch = "whole" // the origin ignores ranges
+	Never   Refetch = "never" // nothing would show that another answer has the same bytes
+)
+
 const headPrefix = "HTTP "
 
-// Metadata encodes h, without the fields that a cache does not store or gives itself. net/http has seen to it that no field
-// holds a newline.
+// Metadata encodes h, without the fields that a cache does not store or gives itself.
 func (h Head) Metadata() []byte {
 	header := h.Header.Clone()
 	RemoveHopByHop(header)
 	b := strconv.AppendInt([]byte(headPrefix), int64(h.Status), 10)
-	b = append(b, " "+h.Variant+"\n"...)
+	b = append(b, " "+h.Variant...)
+	if c := h.Chunks; c != nil {
+		b = fmt.Appendf(b, " %x %d %s", c.ID, c.Size, c.Refetch)
+	}
+	b = append(b, '\n')
 	for _, name := range slices.Sorted(maps.Keys(header)) {
 		if name == "Accept-Ranges" || name == "Age" || name == "Content-Length" || name == "Set-Cookie" {
 			continue
 		}
 		// net/http reads "Transfer-Encoding : x" as a field of another name, and a client might not.
-		if strings.Contains(name, " ") {
+		if strings.ContainsAny(name, " :\r\n") {
 			continue
 		}
 		for _, value := range header[name] {
-			b = append(b, name+": "+value+"\n"...)
+			b = append(b, name+": "+strings.ReplaceAll(value, "\n", " ")+"\n"...)
 		}
 	}
 	return b
@@ -95,12 +124,30 @@ func AppendHead(b, metadata []byte) ([]byte, int) {
 func cutHead(metadata []byte) (Head, []byte) {
 	rest, ok := bytes.CutPrefix(metadata, []byte(headPrefix))
 	first, fields, _ := bytes.Cut(rest, []byte("\n"))
-	code, variant, _ := bytes.Cut(first, []byte(" "))
+	code, first, _ := bytes.Cut(first, []byte(" "))
+	variant, body, chunked := bytes.Cut(first, []byte(" "))
 	status, err := strconv.Atoi(string(code))
 	if !ok || err != nil || status < 200 || status > 999 {
 		return Head{Status: http.StatusOK}, nil
 	}
-	return Head{Status: status, Variant: string(variant)}, fields
+	head := Head{Status: status, Variant: string(variant)}
+	if chunked {
+		head.Chunks = parseChunks(string(body))
+	}
+	return head, fields
+}
+
+// parseChunks takes text that it cannot read for a body that is lost.
+func parseChunks(text string) *Chunks {
+	c := &Chunks{Size: -1, Refetch: Never}
+	if words := strings.Fields(text); len(words) == 3 {
+		id, idErr := hex.DecodeString(words[0])
+		size, sizeErr := strconv.ParseInt(words[1], 10, 64)
+		if idErr == nil && sizeErr == nil && len(id) == len(c.ID) {
+			c.ID, c.Size, c.Refetch = chunks.ID(id), size, Refetch(words[2])
+		}
+	}
+	return c
 }
 
 // RemoveHopByHop removes the fields that concern one connection only (RFC 9110, section 7.6.1).

@@ -1,8 +1,7 @@
 // Package proxy is the caching reverse proxy of "readthrough serve".
 //
-// A [Handler] reads through a cache whose Store is an [Origin]. A response that may be shared becomes an entry,
-// with its status and header as the metadata, whatever the status. Any other is streamed to the client whose
-// read started the load: see [exchange].
+// A [Handler] is an [httputil.ReverseProxy] on an [httpcache.Transport], which has all the rules of caching and sends
+// its requests on to an [Origin]. A directory or a bucket is one more RoundTripper behind that.
 package proxy
 
 import (
@@ -11,72 +10,116 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"net/http/httputil"
+	"net/url"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/readthrough/readthrough"
-	"github.com/readthrough/readthrough/internal/httpcache"
+	"github.com/readthrough/readthrough/httpcache"
+	stored "github.com/readthrough/readthrough/internal/httpcache"
 )
 
-// A Cache is a [readthrough.Cache], or one that stands for it, whose Store is an [Origin].
-type Cache interface {
-	Lookup(ctx context.Context, dst, key []byte) (readthrough.Result, error)
-	Contains(key []byte) bool
-	Delete(ctx context.Context, keys ...[]byte) error
-	MaxValueBytes() int64
-}
+// cacheName names us in Cache-Status and Via.
+const cacheName = "readthrough"
 
-// A Handler answers from the cache what may be shared, and passes the rest to the origin.
+// A Handler serves clients. Its exported fields are set before the first request.
 type Handler struct {
-	cache   Cache
-	hits    Cache // cache, as hitsOnly
-	origin  *Origin
-	maxBody int64
-	log     *slog.Logger
-	passes  *passList
-	buffers sync.Pool // of *buffer
-}
+	Transport *httpcache.Transport // a Gateway whose next RoundTripper is Origin
+	Origin    *Origin
+	MaxBody   int64 // of a request
+	Log       *slog.Logger
 
-// A buffer is room for one response.
-type buffer struct{ head, body []byte }
+	// Observers are told of each request once it has been answered. They must not keep the Event's Request.
+	Observers []func(Event)
 
-// keep takes over the room that a read had to allocate, unless it is so large that small bodies would waste it.
-func (b *buffer) keep(out *outcome) {
-	const maxPooledBytes = 4 << 20
-	if cap(out.Value) > cap(b.body) && cap(out.Value) <= maxPooledBytes && out.failure == nil {
-		b.body = out.Value[:0]
-	}
-}
-
-// NewHandler returns a Handler for a cache whose Store is origin. It refuses a request whose body is over maxBody.
-func NewHandler(cache Cache, origin *Origin, maxBody int64, log *slog.Logger) *Handler {
-	return &Handler{
-		cache: cache, hits: hitsOnly{cache}, origin: origin, maxBody: maxBody, log: log, passes: newPassList(),
-		buffers: sync.Pool{New: func() any { return new(buffer) }},
-	}
+	buffers bufferPool
 }
 
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	reply := &recorder{ResponseWriter: w}
+	defer h.observe(r, reply, time.Now())
+
 	switch target := Target(r); {
 	case !strings.HasPrefix(target, "/"):
-		http.Error(w, "the request names no path", http.StatusBadRequest)
-	case len(target) > MaxTargetBytes:
-		http.Error(w, fmt.Sprintf("the path and query are over %d bytes", MaxTargetBytes), http.StatusRequestURITooLong)
-	case r.Method != http.MethodGet && r.Method != http.MethodHead:
-		h.pass(w, r, target, "method")
-	case isPrivate(r), h.origin.Base.IsLeftBy(target): // the latter is refused there, and is no failed load
-		h.pass(w, r, target, "bypass")
+		http.Error(reply, "the request names no path", http.StatusBadRequest)
+	case len(target) > stored.MaxTargetBytes:
+		http.Error(reply, fmt.Sprintf("the path and query are over %d bytes", stored.MaxTargetBytes), http.StatusRequestURITooLong)
+	case h.Origin.Base.IsLeftBy(target):
+		http.Error(reply, "the path leaves the origin's", http.StatusBadRequest)
+	case r.ContentLength > h.MaxBody:
+		h.fail(reply, r, &http.MaxBytesError{Limit: h.MaxBody})
 	default:
-		h.serve(w, r, target)
+		r = r.WithContext(r.Context()) // a copy, since net/http goes by its own request's Body
+		r.Body = http.MaxBytesReader(w, r.Body, h.MaxBody)
+		h.proxy(reply, r, target)
 	}
 }
 
-// isPrivate reports whether the response to a GET could be for its client alone, going by the request.
-func isPrivate(r *http.Request) bool {
-	if r.Header["Authorization"] != nil || r.Header["Cookie"] != nil || r.ContentLength != 0 || mayUpgrade(r) {
-		return true
+func (h *Handler) proxy(w *recorder, r *http.Request, target string) {
+	var proxy httputil.ReverseProxy
+	proxy = httputil.ReverseProxy{
+		Transport:  h.Transport,
+		BufferPool: &h.buffers,
+		ErrorLog:   slog.NewLogLogger(h.Log.Handler(), slog.LevelWarn),
+		Rewrite: func(pr *httputil.ProxyRequest) {
+			pr.Out.RequestURI, pr.Out.URL = target, &url.URL{}
+			if !mayUpgrade(r) {
+				pr.Out.Header.Del("Connection")
+				pr.Out.Header.Del("Upgrade")
+			}
+			// ReverseProxy has removed these, but it is for the Origin to say which go on.
+			for _, name := range [...]string{"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto"} {
+				if values := r.Header[name]; values != nil {
+					pr.Out.Header[name] = values
+				}
+			}
+		},
+		ModifyResponse: func(resp *http.Response) error {
+			w.note(resp)
+			w.Header()["Content-Type"] = nil // or net/http would guess one that the origin did not give
+			if _, inMemory := resp.Body.(interface{ Len() int }); !inMemory && resp.Body != http.NoBody {
+				proxy.FlushInterval = -1 // each piece as it comes, for the origin may be in no hurry
+			}
+			return nil
+		},
+		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) { h.fail(w, r, err) },
 	}
-	return r.Header["Cache-Control"] != nil && httpcache.ParsePolicy(r.Header).NoStore
+	proxy.ServeHTTP(w, r)
+}
+
+// TryServe answers a GET for the whole of a cached response, as ServeHTTP would but in wire form.
+// It makes the Handler a server.Shortcut.
+func (h *Handler) TryServe(r *http.Request, send func(head, body []byte)) bool {
+	if !strings.HasPrefix(r.RequestURI, "/") {
+		return false
+	}
+	if len(h.Observers) == 0 {
+		return h.Transport.WriteHit(r, send)
+	}
+	event := Event{Request: r, Start: time.Now(), Result: Hit}
+	isHit := h.Transport.WriteHit(r, func(head, body []byte) {
+		event.Status, event.Bytes = statusIn(head), int64(len(body))
+		send(head, body)
+	})
+	if isHit {
+		h.tell(event)
+	}
+	return isHit
+}
+
+// Target returns r's path and query as the client sent them. It starts with a slash if there is a path.
+func Target(r *http.Request) string {
+	if r.URL.Scheme == "" || r.URL.Opaque != "" {
+		return r.RequestURI
+	}
+	// The absolute form: whatever host it names, there is one origin.
+	_, rest, _ := strings.Cut(r.RequestURI, "://")
+	if i := strings.IndexAny(rest, "/?"); i >= 0 {
+		return "/" + strings.TrimPrefix(rest[i:], "/")
+	}
+	return "/"
 }
 
 // mayUpgrade reports whether r has an Upgrade to pass on. Some clients offer h2c with every request. If the origin
@@ -86,97 +129,42 @@ func mayUpgrade(r *http.Request) bool {
 	return offer != nil && !strings.Contains(strings.ToLower(offer[0]), "h2c")
 }
 
-// serve answers a GET or HEAD through the cache.
-func (h *Handler) serve(w http.ResponseWriter, r *http.Request, target string) {
-	claim, ok := h.passes.enter(target, r.Header["Range"] != nil)
-	if !ok {
-		h.pass(w, r, target, "miss")
-		return
-	}
-	buf := h.buffers.Get().(*buffer)
-	defer h.buffers.Put(buf)
-
-	out := lookup(r.Context(), h.cache, r, target, buf.body)
-	defer out.close()
-	h.passes.leave(target, claim, out.unshared())
-	buf.keep(&out)
-
-	switch {
-	case out.stream != nil:
-		h.relay(w, r, target, &out)
-	case out.unshared():
-		h.pass(w, r, target, "miss") // the response went to another read
-	case out.err != nil && out.failure == nil:
-		h.fail(w, r, out.cacheStatus(), out.err)
-	default:
-		writeEntry(w, r, &out)
-	}
-}
-
-// An outcome is what came of reading one URL through the cache. It may hold a stream, to be closed.
-type outcome struct {
-	readthrough.Result
-	report
-	err      error
-	failure  *failure // if err is one; Entry is then the failure's, and others read it too
-	varyMiss bool     // the URL's own key held the other encoding
-}
-
-// lookup reads the response to r from the URL's key, or else from the key of r's encoding.
-func lookup(ctx context.Context, cache Cache, r *http.Request, target string, dst []byte) outcome {
-	key, encoding := Key(target), encodingFor(r.Header)
-	out := lookupKey(&exchange{Context: ctx, request: r, target: target, encoding: encoding}, cache, key, dst)
-	variant := out.variant
-	if out.stream == nil {
-		variant = httpcache.ParseHead(out.Metadata, nil).Variant
-	}
-	if variant == "" || variant == encoding || out.failure != nil && variant == identity {
-		return out
-	}
-	out.close()
-	out = lookupKey(&exchange{Context: ctx, request: r, target: target, encoding: encoding}, cache, variantKey(key, encoding), dst)
-	out.varyMiss = true
-	return out
-}
-
-func lookupKey(x *exchange, cache Cache, key string, dst []byte) (out outcome) {
-	x.limit = cache.MaxValueBytes()
-	out.Result, out.err = cache.Lookup(x, dst, []byte(key))
-	out.report = x.finish()
-	if !out.unshared() {
-		out.close() // a stale copy stands in for the stream, or the client has left
-	}
-	if f, ok := errors.AsType[*failure](out.err); ok {
-		out.failure, out.Entry = f, f.entry
-	}
-	return out
-}
-
-// unshared reports whether the origin's response was one to be streamed.
-func (o *outcome) unshared() bool {
-	return string(o.Metadata) == streamed || errors.Is(o.err, errPrivateFailure)
-}
-
 // fail answers for an origin that gave no response. The cause is for the log: it may name hosts and paths.
-func (h *Handler) fail(w http.ResponseWriter, r *http.Request, cacheStatus string, err error) {
+func (h *Handler) fail(w *recorder, r *http.Request, err error) {
 	status, text := http.StatusBadGateway, "the origin failed"
 	var timeout interface{ Timeout() bool }
 	_, tooLarge := errors.AsType[*http.MaxBytesError](err)
 	switch {
 	case r.Context().Err() != nil:
 		panic(http.ErrAbortHandler) // to return would send a 200 to a client that has only stopped writing
-	case errors.Is(err, httpcache.ErrOutsideBase):
-		status, text = http.StatusBadRequest, "the path leaves the origin's"
 	case tooLarge:
-		status, text = http.StatusRequestEntityTooLarge, fmt.Sprintf("the request's body is over %d bytes", h.maxBody)
+		status, text = http.StatusRequestEntityTooLarge, fmt.Sprintf("the request's body is over %d bytes", h.MaxBody)
 	case errors.Is(err, readthrough.ErrClosed):
 		status, text = http.StatusServiceUnavailable, "shutting down"
 	case errors.Is(err, context.DeadlineExceeded), errors.As(err, &timeout) && timeout.Timeout():
 		status, text = http.StatusGatewayTimeout, "the origin timed out"
 	}
 	if status >= http.StatusInternalServerError {
-		h.log.Warn(text, "method", r.Method, "path", r.URL.Path, "error", err)
+		h.Log.Warn(text, "method", r.Method, "path", r.URL.Path, "error", err)
 	}
-	w.Header().Set("Cache-Status", cacheStatus)
+	w.cacheStatus = cacheName + "; fwd=method"
+	if r.Method == http.MethodGet || r.Method == http.MethodHead {
+		w.cacheStatus = cacheName + "; fwd=miss"
+	}
+	w.Header().Set("Cache-Status", w.cacheStatus)
 	http.Error(w, text, status)
 }
+
+// A bufferPool lends the buffers through which bodies are copied. Each client that is being sent a body holds one.
+type bufferPool struct{ pool sync.Pool }
+
+const copyBytes = 128 << 10
+
+func (p *bufferPool) Get() []byte {
+	if buf, ok := p.pool.Get().(*[copyBytes]byte); ok {
+		return buf[:]
+	}
+	return make([]byte, copyBytes)
+}
+
+func (p *bufferPool) Put(buf []byte) { p.pool.Put((*[copyBytes]byte)(buf)) }

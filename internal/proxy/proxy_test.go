@@ -13,7 +13,8 @@ import (
 	"time"
 
 	"github.com/readthrough/readthrough"
-	"github.com/readthrough/readthrough/internal/httpcache"
+	"github.com/readthrough/readthrough/httpcache"
+	stored "github.com/readthrough/readthrough/internal/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
 )
 
@@ -35,12 +36,12 @@ func TestEachTargetHasItsOwnKeyAndReachesTheOriginAsSent(t *testing.T) {
 }
 
 func TestBadTargetsAreRefused(t *testing.T) {
-	r := newRig(t, echoTarget, func(o *proxy.Origin, _ *readthrough.Options) { o.Base = parseBase(t, o.Base.String()+"base") })
+	r := newRig(t, echoTarget, func(o *proxy.Origin, _ *httpcache.Options) { o.Base = parseBase(t, o.Base.String()+"base") })
 	r.get("/a").want(200, "/base/a")
 	r.get("/%2e%2e/a").want(400, "the path leaves the origin's\n")
 	r.send("POST /../a", nil).want(400, "the path leaves the origin's\n")
 	r.get("*").want(400, "the request names no path\n")
-	r.get("/"+strings.Repeat("a", proxy.MaxTargetBytes)).want(414, "the path and query are over 32759 bytes\n")
+	r.get("/"+strings.Repeat("a", stored.MaxTargetBytes)).want(414, "the path and query are over 32759 bytes\n")
 	r.wantRequests(1)
 }
 
@@ -132,7 +133,7 @@ func TestDefaultLifetimes(t *testing.T) {
 		} else if req.URL.Path == "/absent" {
 			w.WriteHeader(404)
 		}
-	}, func(o *proxy.Origin, _ *readthrough.Options) { o.NotFoundTTL, o.StaleIfError = time.Hour, time.Hour })
+	}, func(_ *proxy.Origin, o *httpcache.Options) { o.NotFoundTTL, o.StaleIfError = time.Hour, time.Hour })
 	for _, target := range []string{"/absent", "/?max-age=0", "/?max-age=0,must-revalidate"} {
 		r.get(target)
 	}
@@ -186,7 +187,7 @@ func TestAFailingOriginGivesTheStaleCopyOrAnError(t *testing.T) {
 			r.get("/?must-revalidate").want(200, "old")
 			failing.Store(true)
 			r.get("/").want(200, "old", "Cache-Status: readthrough; fwd=stale")
-			if _, err := proxy.Preload(t.Context(), r.cache, []byte("/")); err == nil {
+			if _, err := proxy.Preload(t.Context(), r.transport, []byte("/")); err == nil {
 				t.Error("Preload took the stale copy for a success")
 			}
 			r.get("/?must-revalidate").want(c.status, c.body)
@@ -199,8 +200,8 @@ func TestAFailingOriginGivesTheStaleCopyOrAnError(t *testing.T) {
 
 func TestASlowOriginGives504(t *testing.T) {
 	for name, set := range map[string]setting{
-		"stall": func(o *proxy.Origin, _ *readthrough.Options) { o.StallTimeout = 20 * time.Millisecond },
-		"load":  func(_ *proxy.Origin, opts *readthrough.Options) { opts.LoadTimeout = 20 * time.Millisecond },
+		"stall": func(o *proxy.Origin, _ *httpcache.Options) { o.StallTimeout = 20 * time.Millisecond },
+		"load":  func(_ *proxy.Origin, opts *httpcache.Options) { opts.LoadTimeout = 20 * time.Millisecond },
 	} {
 		t.Run(name, func(t *testing.T) {
 			newRig(t, func(w http.ResponseWriter, req *http.Request) {
@@ -299,7 +300,7 @@ func TestAnEncodedBodyWithoutVaryIsNotGivenToAll(t *testing.T) {
 
 	// It is by this that "readthrough rm" knows the key for the URL's.
 	held, err := r.cache.Peek([]byte("/ identity"))
-	if variant := httpcache.ParseHead(held.Metadata, nil).Variant; variant != "identity" {
+	if variant := stored.ParseHead(held.Metadata, nil).Variant; variant != "identity" {
 		t.Errorf("the second key has the variant %q, %v", variant, err)
 	}
 }
@@ -361,7 +362,7 @@ func TestPreloadMakesHitsOrSaysWhyNot(t *testing.T) {
 		}
 	})
 	for path, size := range map[string]int64{"a b?c": 8, "/": 1, "/varies": 14} {
-		if n, err := proxy.Preload(t.Context(), r.cache, []byte(path)); n != size || err != nil {
+		if n, err := proxy.Preload(t.Context(), r.transport, []byte(path)); n != size || err != nil {
 			t.Errorf("%s: got %d, %v; want %d", path, n, err, size)
 		}
 	}
@@ -372,7 +373,7 @@ func TestPreloadMakesHitsOrSaysWhyNot(t *testing.T) {
 	r.wantRequests(4)
 
 	for path, cause := range map[string]string{"404": "404", "403": "403", "302": "302", "500": "500", "private": "not cacheable", "large": "too large"} {
-		_, err := proxy.Preload(t.Context(), r.cache, []byte(path))
+		_, err := proxy.Preload(t.Context(), r.transport, []byte(path))
 		if err == nil || !strings.Contains(err.Error(), cause) || errors.Is(err, readthrough.ErrNotFound) != (path == "404") {
 			t.Errorf("%s: got %v", path, err)
 		}

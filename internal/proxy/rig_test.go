@@ -3,6 +3,7 @@ package proxy_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -15,7 +16,8 @@ import (
 	"time"
 
 	"github.com/readthrough/readthrough"
-	"github.com/readthrough/readthrough/internal/httpcache"
+	"github.com/readthrough/readthrough/httpcache"
+	stored "github.com/readthrough/readthrough/internal/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
 	"github.com/readthrough/readthrough/internal/server"
 )
@@ -27,17 +29,28 @@ const (
 
 // A rig is an origin, a cache and a proxy, on loopback. At the end it checks that every body from the origin was closed.
 type rig struct {
-	t      *testing.T
-	cache  *readthrough.Cache
-	origin *proxy.Origin
-	url    string // the proxy's
-	client *http.Client
+	t         *testing.T
+	transport *httpcache.Transport
+	cache     httpcache.Cache
+	handler   *proxy.Handler
+	origin    *proxy.Origin
+	url       string // the proxy's
+	client    *http.Client
 
 	requests atomic.Int64 // to the origin
 	open     atomic.Int64 // the origin's bodies
+
+	mu     sync.Mutex
+	events []string
 }
 
-type setting func(*proxy.Origin, *readthrough.Options)
+func (r *rig) observe(e proxy.Event) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.events = append(r.events, fmt.Sprint(e.Request.RequestURI, " ", e.Status, " ", e.Bytes, " ", e.Result))
+}
+
+type setting func(*proxy.Origin, *httpcache.Options)
 
 func newRig(t *testing.T, handler http.HandlerFunc, settings ...setting) *rig {
 	t.Helper()
@@ -47,23 +60,29 @@ func newRig(t *testing.T, handler http.HandlerFunc, settings ...setting) *rig {
 	transport := &http.Transport{DisableCompression: true}
 	t.Cleanup(transport.CloseIdleConnections)
 
-	r := &rig{t: t, origin: &proxy.Origin{Transport: transport, StallTimeout: time.Minute, TTL: time.Hour}}
+	r := &rig{t: t, origin: &proxy.Origin{Transport: transport, StallTimeout: time.Minute}}
 	r.origin.Base = parseBase(t, back.URL)
 	log := slog.New(slog.DiscardHandler)
-	opts := &readthrough.Options{HotBytes: 1 << 20, WarmBytes: 8 << 20, MaxValueBytes: valueLimit, Logger: log}
+	opts := &httpcache.Options{
+		Options:      readthrough.Options{HotBytes: 1 << 20, WarmBytes: 8 << 20, TTL: time.Hour, Logger: log},
+		MaxBodyBytes: valueLimit, Gateway: true, Conservative: true,
+	}
 	for _, set := range settings {
 		set(r.origin, opts)
 	}
 	r.origin.Transport = countingTransport{r, r.origin.Transport}
 	var err error
-	if r.cache, err = readthrough.Open(t.TempDir(), r.origin, opts); err != nil {
+	opts.Vary = r.origin.Vary()
+	if r.transport, err = httpcache.Open(t.TempDir(), r.origin, opts); err != nil {
 		t.Fatal(err)
 	}
+	r.cache = r.transport.Cache()
+	r.handler = &proxy.Handler{Transport: r.transport, Origin: r.origin, MaxBody: bodyLimit, Log: log, Observers: []func(proxy.Event){r.observe}}
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
-	front := server.New(proxy.NewHandler(r.cache, r.origin, bodyLimit, log), time.Minute, log)
+	front := server.New(r.handler, time.Minute, log)
 	served := make(chan error)
 	go func() { served <- front.Serve(l) }()
 	r.url, r.client = "http://"+l.Addr().String(), &http.Client{
@@ -83,8 +102,8 @@ func newRig(t *testing.T, handler http.HandlerFunc, settings ...setting) *rig {
 	return r
 }
 
-func parseBase(t *testing.T, text string) *httpcache.Base {
-	base, err := httpcache.ParseBase(text)
+func parseBase(t *testing.T, text string) *stored.Base {
+	base, err := stored.ParseBase(text)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -99,7 +118,7 @@ type countingTransport struct {
 func (c countingTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 	c.rig.requests.Add(1)
 	resp, err := c.next.RoundTrip(req)
-	if err == nil && resp.StatusCode != http.StatusSwitchingProtocols {
+	if err == nil && resp.StatusCode != http.StatusSwitchingProtocols && resp.Body != http.NoBody {
 		c.rig.open.Add(1)
 		resp.Body = countedBody{resp.Body, sync.OnceFunc(func() { c.rig.open.Add(-1) })}
 	}

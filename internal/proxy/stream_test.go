@@ -16,10 +16,11 @@ import (
 	"time"
 
 	"github.com/readthrough/readthrough"
+	"github.com/readthrough/readthrough/httpcache"
 	"github.com/readthrough/readthrough/internal/proxy"
 )
 
-// large is over the value limit, and over what is skipped to reach a range.
+// large is over the limit on bodies.
 var large = strings.Repeat("0123456789", 200_000)
 
 // together returns a function that blocks until n calls of it are waiting.
@@ -67,7 +68,7 @@ func TestPrivateRequestsGoStraightToTheOrigin(t *testing.T) {
 }
 
 func TestPrivateResponsesAreNeverSharedAndDoNotQueue(t *testing.T) {
-	for _, field := range []string{"Set-Cookie: a=b", "Cache-Control: private", "Cache-Control: no-store", "Cache-Control: no-cache", "Vary: Accept-Encoding, X-User", "Vary: *"} {
+	for _, field := range []string{"Set-Cookie: a=b", "Cache-Control: private", "Cache-Control: no-store", "Cache-Control: no-cache", "Vary: *"} {
 		t.Run(field, func(t *testing.T) {
 			const n = 10
 			var r *rig
@@ -122,7 +123,7 @@ func TestALargeBodyIsStreamedOnOneRequestAndHoldsNoSlot(t *testing.T) {
 					<-release
 					fmt.Fprint(w, large)
 				}
-			}, func(_ *proxy.Origin, opts *readthrough.Options) { opts.MaxLoads = 1 })
+			}, func(_ *proxy.Origin, opts *httpcache.Options) { opts.MaxLoads = 1 })
 			resp, err := r.start(t.Context(), "GET /large", nil)
 			if err != nil {
 				t.Fatal(err)
@@ -163,9 +164,9 @@ func TestRangesAndConditionsOfALargeBody(t *testing.T) {
 	r.get("/c", `If-None-Match: "0"`).want(200, large)
 	r.send("HEAD /d", nil).want(200, "", "Content-Length: 2000000")
 	r.wantRequests(4)
-	r.get("/e", "Range: bytes=1999998-").want(206, "89") // too far to skip to
+	r.get("/e", "Range: bytes=1999998-").want(206, "89")
 	r.get("/f", "Range: bytes=-3").want(206, "789")
-	r.wantRequests(8)
+	r.wantRequests(6)
 }
 
 func TestAStreamThatIsCutShortIsCutShortForTheClient(t *testing.T) {
@@ -208,7 +209,7 @@ func TestAStreamIsClosedIfItsReadLeftFirst(t *testing.T) {
 		endless(w, req)
 		close(ended)
 	})
-	if _, err := proxy.Preload(ctx, r.cache, []byte("/")); !errors.Is(err, context.Canceled) {
+	if _, err := proxy.Preload(ctx, r.transport, []byte("/")); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 	close(left)
@@ -230,7 +231,7 @@ func TestAStreamIsClosedIfABackgroundRefreshGetsIt(t *testing.T) {
 	r.get("/").want(200, "old")
 	r.get("/").want(200, "old", hit)
 	<-ended
-	r.eventually("the old copy is gone", func() bool { return !r.cache.Contains([]byte("/")) })
+	r.eventually("the old copy is gone", func() bool { return r.cache.Stats().NumItems == 0 })
 }
 
 func TestRequestBodiesPassUpToTheLimit(t *testing.T) {
@@ -285,20 +286,16 @@ func TestFilesAsAnOrigin(t *testing.T) {
 			return file{iotest.ErrReader(errors.New("I/O error")), content}, header, nil
 		case "shrunk.css":
 			return file{strings.NewReader("s"), content}, header, nil
-		case "zipped":
-			setFields(header, "Content-Encoding: gzip", "Cache-Control: no-cache")
 		case "large":
 			content = strings.NewReader(large)
 		}
 		return file{content, content}, header, nil
 	})
-	r := newRig(t, nil, func(o *proxy.Origin, _ *readthrough.Options) { o.Transport = files })
+	r := newRig(t, nil, func(o *proxy.Origin, _ *httpcache.Options) { o.Transport = files })
 	r.get("/a%20b%2Fc.css?v=1").want(200, "a b/c.css", miss, "Content-Type: text/css")
 	r.get("/a%20b%2Fc.css?v=1").want(200, "a b/c.css", hit)
 	r.get("/").want(200, "index.html")
 	r.get("/docs/").want(200, "docs/index.html")
-	r.get("/zipped").want(200, "zipped", "Content-Encoding: gzip")
-	r.get("/zipped").want(200, "zipped", "Content-Encoding: gzip", "Cache-Status: readthrough; fwd=stale; fwd-status=304")
 	r.get("/large").want(200, large)
 	r.get("/large", "Range: bytes=-3").want(206, "789")
 	r.send("HEAD /large", nil, "Cookie: a=b").want(200, "", "Content-Length: 2000000")
