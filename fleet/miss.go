@@ -6,7 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"github.com/readthrough/readthrough"
@@ -41,7 +41,7 @@ type miss struct {
 	lease        string // empty on a pass
 	stopRenewing func()
 
-	ended atomic.Bool
+	endOnce sync.Once
 }
 
 func (c *Cache) newMiss(req readthrough.Request) *miss { return &miss{c: c, req: req} }
@@ -99,7 +99,7 @@ func (m *miss) next(ctx context.Context) action {
 	case "granted":
 		m.sharing = true
 		m.lease = lease
-		m.keepRenewing(ctx)
+		m.holdLease(ctx)
 	case "pass":
 		m.sharing = true
 	case "missing":
@@ -178,23 +178,24 @@ func (m *miss) waitForEvent() action {
 	return actionWait
 }
 
-// keepRenewing renews the lease until the miss or ctx ends. Most loads end before it needs a goroutine.
-func (m *miss) keepRenewing(ctx context.Context) {
+// holdLease renews the lease until the miss ends. If ctx ends first it ends the miss, since a Store may never return.
+func (m *miss) holdLease(ctx context.Context) {
 	c := m.c
 	interval := c.cfg.Lease / 3
-	ctx, cancel := context.WithCancel(ctx)
-	timer := time.AfterFunc(interval, func() {
+	holding, cancel := context.WithCancel(ctx)
+	m.stopRenewing = cancel
+	timer := time.AfterFunc(interval, func() { // most loads end before the first renewal
 		for {
-			_, _ = c.evalShared(ctx, c.scripts.renew, m.keys, m.lease, decimal(c.cfg.Lease.Milliseconds())) // a lost lease costs only a load
-			if !sleep(ctx, interval) {
+			_, _ = c.evalShared(holding, c.scripts.renew, m.keys, m.lease, decimal(c.cfg.Lease.Milliseconds())) // a lost lease costs only a load
+			if !sleep(holding, interval) {
 				return
 			}
 		}
 	})
-	m.stopRenewing = func() {
+	context.AfterFunc(holding, func() {
 		timer.Stop()
-		cancel()
-	}
+		m.end(ctx, nil)
+	})
 }
 
 // answer returns what Redis had.
@@ -249,11 +250,14 @@ func (m *miss) recordOfValue(resp readthrough.Response) *record {
 }
 
 // end gives Redis the record, or a pass if r is nil, and lets the waiting nodes go on. The read does not wait
-// for that. Only the first call counts.
+// for that. Only the first call counts. The others wait for it, so that Close cannot close the client under it.
 func (m *miss) end(ctx context.Context, r *record) {
-	if !m.sharing || !m.ended.CompareAndSwap(false, true) {
-		return
+	if m.sharing {
+		m.endOnce.Do(func() { m.sendOutcome(ctx, r) })
 	}
+}
+
+func (m *miss) sendOutcome(ctx context.Context, r *record) {
 	c := m.c
 	if m.stopRenewing != nil {
 		m.stopRenewing()

@@ -416,3 +416,39 @@ func TestSegmentBytesFollowsTheMemoryWritten(t *testing.T) {
 		t.Errorf("%d bytes of segments after Reset", n)
 	}
 }
+
+func TestNoOlderCopySurvivesInTheOtherSegment(t *testing.T) {
+	inBothModes(t, func(t *testing.T, path string) {
+		c := open(t, hot.Config{MaxBytes: mib, MaxEntries: oneShard, Path: path})
+		f := filler{t: t, c: c}
+		fill(t, c, 0, 2, 10)
+		f.untilRotation()
+		wantValue(t, c, key(0), value(key(0), 0, 10)) // which marks each to be kept
+		wantValue(t, c, key(1), value(key(1), 0, 10))
+
+		c.Delete(key(0))
+		must(t, c.Set(key(1), []byte("newer")))
+		c.Delete(key(1))
+		for range 3 {
+			wantMiss(t, c, key(0))
+			wantMiss(t, c, key(1))
+			f.untilRotation()
+		}
+	})
+}
+
+func TestAResultOutlivesRotationsAndClose(t *testing.T) {
+	inBothModes(t, func(t *testing.T, path string) {
+		c := open(t, hot.Config{MaxBytes: mib, MaxEntries: oneShard, Path: path})
+		f := filler{t: t, c: c}
+		fill(t, c, 0, 1, 100)
+		got, _ := c.Get(nil, key(0))
+		for range 3 {
+			f.untilRotation()
+		}
+		must(t, c.Close())
+		if want := value(key(0), 0, 100); string(got) != string(want) {
+			t.Errorf("the result has become %q", got)
+		}
+	})
+}
