@@ -19,6 +19,8 @@ jobs:
     timeout-minutes: 20
     steps:
       - uses: actions/checkout@v5
+        with:
+          fetch-depth: 0 # the api step needs the released commit
       - uses: actions/setup-go@v6
         with:
           go-version: "1.26"
@@ -26,6 +28,7 @@ jobs:
       - run: bash .ci/run tidy
       - run: bash .ci/run deps
       - run: bash .ci/run vet
+      - run: bash .ci/run api
       - run: bash .ci/run lint
       - run: bash .ci/run build
 
@@ -37,11 +40,11 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        step: [test, install, bench, fuzz, "386", race]
+        step: [test, upgrade, install, bench, fuzz, "386", race]
     steps:
       - uses: actions/checkout@v5
         with:
-          fetch-depth: 0 # the install step pushes HEAD to a new repository, which a shallow clone cannot do
+          fetch-depth: 0 # upgrade needs the released commit, and install pushes HEAD, which a shallow clone cannot do
       - uses: actions/setup-go@v6
         with:
           go-version: "1.26"
