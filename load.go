@@ -71,7 +71,7 @@ func (c *Cache) Refresh(ctx context.Context, key []byte) (Result, error) {
 	return result, loaded.Err
 }
 
-// runLoad is the work of every load. It runs on the load's own goroutine.
+// runLoad is the work of every load. It runs on the load's goroutine, which is no caller's.
 func (c *Cache) runLoad(l *flight.Load[answer]) error {
 	isLoneRefresh := l.IsBackground() && len(l.Flights()) == 1
 	if l.IsBatch() && !isLoneRefresh {

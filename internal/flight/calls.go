@@ -1,52 +1,45 @@
 package flight
 
-import "golang.org/x/sync/singleflight"
+import (
+	"encoding/binary"
+	"strings"
 
-// calls is singleflight, which runs one function for all who ask for a key at once, and hands each of them its result.
+	"golang.org/x/sync/singleflight"
+)
+
+// calls is singleflight, which runs a flight once for all who ask for it at the same time, and hands each of them its outcome.
+//
+// A call is named by its key and a serial number. So a read that comes after an invalidation, and starts a new flight,
+// can never share the call of an older one.
 type calls[T any] struct {
-	group singleflight.Group
+	group  singleflight.Group
+	serial uint64 // guarded by Group.mu
 }
 
-// A delivery brings the outcome of a flight to one of its waiters.
+// A delivery brings the outcome of a flight to a read that has joined it.
 type delivery <-chan singleflight.Result
 
-// join returns the delivery of f's outcome. The first call for a key, or the first since forget, runs f on a new goroutine.
+// newName returns the name of a new call, which starts with key. Group.mu is held.
+func (c *calls[T]) newName(key []byte) string {
+	c.serial++
+	var serial [8]byte
+	binary.LittleEndian.PutUint64(serial[:], c.serial)
+	var name strings.Builder
+	name.Grow(len(key) + len(serial))
+	name.Write(key)
+	name.Write(serial[:])
+	return name.String()
+}
+
+// do runs f on the caller's goroutine, or waits for the call that is running it already.
+func (c *calls[T]) do(f *Flight[T]) {
+	_, _, _ = c.group.Do(f.name, func() (any, error) { return f.run(), nil }) // the outcome is in f too
+}
+
+// join returns the delivery of f's outcome. If no call is running f yet, it starts one on a new goroutine.
 func (c *calls[T]) join(f *Flight[T]) delivery {
-	return c.group.DoChan(f.key, func() (any, error) {
-		if !f.load.batch {
-			growStack()
-		}
-		return f.run(), nil
-	})
+	return c.group.DoChan(f.name, func() (any, error) { return f.run(), nil })
 }
 
-// growStack makes the runtime give the calling goroutine a stack of 8 KiB, which is what a load needs with a simple Store.
-//
-// A new goroutine has 2 KiB. The runtime doubles that by moving the stack, at a cost for each call that is under way.
-// Two such moves deep inside a load took a third of a miss. One move here, under four calls, takes far less.
-//
-//go:noinline
-func growStack() {
-	var frame [5 << 10]byte
-	keep(frame[:])
-}
-
-// keep stops the compiler from leaving out a variable.
-//
-//go:noinline
-func keep([]byte) {}
-
-// forget makes the next join for key the first. Those who have joined still get their outcome.
-func (c *calls[T]) forget(key string) { c.group.Forget(key) }
-
-// runAlone runs f on a new goroutine for a single waiter, whatever other flight its key has.
-func runAlone[T any](f *Flight[T]) delivery {
-	result := make(chan singleflight.Result, 1)
-	go func() { result <- singleflight.Result{Val: f.run()} }()
-	return result
-}
-
-// unpack returns what a delivery has brought, and whether others got it too.
-func unpack[T any](r singleflight.Result) (outcome *Outcome[T], shared bool) {
-	return r.Val.(*Outcome[T]), r.Shared
-}
+// unpack returns what a delivery has brought.
+func unpack[T any](r singleflight.Result) *Outcome[T] { return r.Val.(*Outcome[T]) }

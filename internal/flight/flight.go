@@ -4,27 +4,40 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime/pprof"
+	"sync"
 	"sync/atomic"
 )
 
 // A Flight is the wait for one key's answer. Whoever claims it first decides its outcome: the load with an answer
 // or an error, the Group's timer, or Close.
 type Flight[T any] struct {
-	key         string
-	load        *Load[T]
+	key  string
+	name string // of its call
+	load *Load[T]
+
 	current     atomic.Bool // changed under Group.mu
 	claimed     atomic.Bool
 	hasOldValue atomic.Bool
-	stray       bool       // see slots; guarded by Group.mu
-	answered    bool       // by End, in a single load; used only by the load's goroutine
-	outcome     Outcome[T] // set by whoever has claimed the flight
+	announced   atomic.Bool
+	stray       bool // see slots; guarded by Group.mu
+	shared      bool // a second read has joined; set under Group.mu, and only while the flight is current
+	answered    bool // by End, in a single load; used only by the load's goroutine
 
-	// In a batch, ended is closed when the flight ends. A goroutine for each key waits for that, and passes the outcome on.
+	runOnce sync.Once
+	outcome Outcome[T] // set by whoever has claimed the flight
+
+	// ended is closed once the outcome may be read. The read that started the flight waits for that.
+	// The others get the outcome from the flight's call, unless the Store is stuck in that call or has ended its goroutine.
 	ended chan struct{}
+}
 
-	// A single load has one goroutine, which calls the Store and then passes the outcome on. If the flight fails while that
-	// goroutine is stuck in the Store, or the Store ends it, then interrupted is closed and the waiters fetch the outcome.
-	interrupted chan struct{}
+// init makes f a flight for key, which is not yet current. Group.mu is held.
+func (f *Flight[T]) init(l *Load[T], key []byte) {
+	f.name = l.group.calls.newName(key)
+	f.key = f.name[:len(key)]
+	f.load = l
+	f.ended = make(chan struct{})
 }
 
 // An Outcome is how a flight ended. Its waiters share it, and change nothing in it.
@@ -61,7 +74,7 @@ func (f *Flight[T]) End(outcome Outcome[T]) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	f.retire()
-	close(f.ended)
+	f.announce()
 }
 
 // retire takes a flight that has its answer out of the Group. Group.mu is held.
@@ -94,14 +107,14 @@ func (f *Flight[T]) fail(outcome Outcome[T]) bool {
 	} else if !l.abandoned {
 		g.failed.Add(1)
 		// A private failure may be the fault of one caller, and says nothing of how the next will fare.
-		if f.IsCurrent() && (l.background || f.hasOldValue.Load() && !outcome.Private) {
+		if f.IsCurrent() && (l.IsBackground() || f.hasOldValue.Load() && !outcome.Private) {
 			g.backoffs.extend(f.key)
 		}
 	}
 	f.outcome = outcome
 	g.removeUnanswered(f)
-	if f.ended != nil {
-		close(f.ended)
+	if l.batch {
+		f.announce()
 	}
 	return true
 }
@@ -117,12 +130,27 @@ func (l *Load[T]) explain(err error) error {
 	return fmt.Errorf("readthrough: load timed out after %v: %w", l.group.cfg.Timeout, err)
 }
 
-// run is what singleflight runs once for all the waiters. It returns their outcome.
+// announce tells the waiters that the outcome is set. It may be called more than once.
+func (f *Flight[T]) announce() {
+	if f.announced.CompareAndSwap(false, true) {
+		close(f.ended)
+	}
+}
+
+// work is a worker's task: it sees a single load through.
+func (f *Flight[T]) work() {
+	defer f.announce()
+	pprof.SetGoroutineLabels(f.load.ctx.values) // a profile shows the load under the read that started it
+	f.load.group.calls.do(f)
+}
+
+// run is the function of the flight's call. It returns the outcome.
 func (f *Flight[T]) run() *Outcome[T] {
 	if f.load.batch {
 		<-f.ended
-	} else {
-		f.load.run()
+		return &f.outcome
 	}
+	// A read that joins at once may start the call, and that call may be over, before the worker comes to make it.
+	f.runOnce.Do(f.load.run)
 	return &f.outcome
 }

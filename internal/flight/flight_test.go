@@ -7,6 +7,8 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"runtime"
+	"runtime/pprof"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -21,7 +23,7 @@ var (
 )
 
 // newGroup returns a Group whose loads take a slot, and then get each flight's answer from store.
-func newGroup(maxLoads int, store func(context.Context, *Flight[string]) (string, error)) *Group[string] {
+func newGroup(t testing.TB, maxLoads int, store func(context.Context, *Flight[string]) (string, error)) *Group[string] {
 	run := func(l *Load[string]) error {
 		if err := l.TakeSlot(); err != nil {
 			return err
@@ -37,7 +39,9 @@ func newGroup(maxLoads int, store func(context.Context, *Flight[string]) (string
 		}
 		return nil
 	}
-	return NewGroup(Config[string]{Run: run, Batches: true, MaxLoads: maxLoads, Timeout: time.Minute, Logger: slog.New(slog.DiscardHandler)})
+	g := NewGroup(Config[string]{Run: run, Batches: true, MaxLoads: maxLoads, Timeout: time.Minute, Logger: slog.New(slog.DiscardHandler)})
+	t.Cleanup(g.workers.close)
+	return g
 }
 
 func wantEqual[T comparable](t *testing.T, what string, got, want T) {
@@ -50,7 +54,7 @@ func wantEqual[T comparable](t *testing.T, what string, got, want T) {
 func TestOvertakenFlightAnswersOnlyThoseWhoHadJoined(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var calls atomic.Int64
-		g := newGroup(8, func(_ context.Context, f *Flight[string]) (string, error) {
+		g := newGroup(t, 8, func(_ context.Context, f *Flight[string]) (string, error) {
 			call := calls.Add(1)
 			time.Sleep(time.Second)
 			return fmt.Sprint(call, f.IsCurrent()), nil
@@ -75,7 +79,7 @@ func TestOvertakenFlightAnswersOnlyThoseWhoHadJoined(t *testing.T) {
 func TestSlotsGoToLoadsInTheOrderOfTheirComing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		order := ""
-		g := newGroup(1, func(_ context.Context, f *Flight[string]) (string, error) {
+		g := newGroup(t, 1, func(_ context.Context, f *Flight[string]) (string, error) {
 			order += f.Key()
 			time.Sleep(time.Second)
 			return "", nil
@@ -93,7 +97,7 @@ func TestEachLoadTimesOutAtItsOwnDeadline(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		never := make(chan struct{})
 		defer close(never)
-		g := newGroup(8, func(_ context.Context, f *Flight[string]) (string, error) {
+		g := newGroup(t, 8, func(_ context.Context, f *Flight[string]) (string, error) {
 			if f.Key() != "quick" {
 				<-never
 			}
@@ -119,7 +123,7 @@ func TestLoadContextActsAsAStandardOne(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		type valueKey struct{}
 		contexts := make(chan context.Context, 1)
-		g := newGroup(8, func(ctx context.Context, f *Flight[string]) (string, error) {
+		g := newGroup(t, 8, func(ctx context.Context, f *Flight[string]) (string, error) {
 			contexts <- ctx
 			if f.Key() == "waits" {
 				child, cancel := context.WithCancel(ctx)
@@ -155,7 +159,7 @@ func TestLoadContextActsAsAStandardOne(t *testing.T) {
 
 func TestCloseEndsRefreshesThatAreStillGathering(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		g := newGroup(8, func(context.Context, *Flight[string]) (string, error) {
+		g := newGroup(t, 8, func(context.Context, *Flight[string]) (string, error) {
 			t.Error("the Store was called")
 			return "", nil
 		})
@@ -189,7 +193,7 @@ func (g *Group[T]) checkInvariants() error {
 		if l.hasStrays {
 			strayLoads++
 		}
-		if l.background {
+		if l.IsBackground() {
 			refreshes += len(l.flights)
 		}
 		for _, f := range l.flights {
@@ -220,7 +224,7 @@ func TestRandomTrafficKeepsTheInvariants(t *testing.T) {
 			const keys = 12
 			maxLoads := 1 + int(seed%8)
 			var inStore, calls atomic.Int64
-			g := newGroup(maxLoads, func(_ context.Context, f *Flight[string]) (string, error) {
+			g := newGroup(t, maxLoads, func(_ context.Context, f *Flight[string]) (string, error) {
 				if inStore.Add(1) > int64(maxLoads) {
 					t.Error("more calls than MaxLoads")
 				}
@@ -284,5 +288,71 @@ func TestRandomTrafficKeepsTheInvariants(t *testing.T) {
 				t.Errorf("seed %d: something is left: %v, %+v", seed, g.current, g.slots)
 			}
 		})
+	}
+}
+
+func TestReadThatJoinsBeforeTheWorkerStartsCausesNoSecondLoad(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var calls atomic.Int64
+		g := newGroup(t, 8, func(context.Context, *Flight[string]) (string, error) { return fmt.Sprint(calls.Add(1)), nil })
+		key := []byte("key")
+		slowWorker := make(chan task, 1)
+		g.workers.addIdle(slowWorker)
+		leader := g.Join(bg, key)
+		wantEqual(t, "follower", g.Wait(bg, g.Join(bg, key)).Answer, "1")
+		synctest.Wait()
+		wantEqual(t, "a later read", g.Wait(bg, g.Join(bg, key)).Answer, "2")
+
+		(<-slowWorker).work()
+		wantEqual(t, "leader", g.Wait(bg, leader), Result[string]{Outcome: Outcome[string]{Answer: "1"}, Shared: true})
+		wantEqual(t, "calls", calls.Load(), 2)
+	})
+}
+
+func TestWorkersAreUsedAgainAndEndWhenIdle(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 8, func(context.Context, *Flight[string]) (string, error) { return "", nil })
+		idle := func() int {
+			synctest.Wait()
+			g.workers.mu.Lock()
+			defer g.workers.mu.Unlock()
+			return len(g.workers.idle)
+		}
+		for range 10 {
+			g.Wait(bg, g.Join(bg, []byte("key")))
+			wantEqual(t, "idle workers", idle(), 1)
+		}
+		time.Sleep(maxIdleTime)
+		wantEqual(t, "idle workers after a pause", idle(), 0)
+	})
+}
+
+func TestProfileShowsALoadUnderTheLabelsOfItsRead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 8, func(context.Context, *Flight[string]) (string, error) {
+			var profile strings.Builder
+			err := pprof.Lookup("goroutine").WriteTo(&profile, 1)
+			return profile.String(), err
+		})
+		for _, route := range []string{"first", "second"} { // the second read gets the worker of the first
+			ctx := pprof.WithLabels(bg, pprof.Labels("route", route))
+			profile := g.Wait(ctx, g.Join(ctx, []byte("key"))).Answer
+			wantEqual(t, "the label "+route, strings.Contains(profile, `"route":"`+route+`"`), true)
+			synctest.Wait()
+		}
+	})
+}
+
+// BenchmarkFlight is what a miss costs beyond the tiers and the Store.
+func BenchmarkFlight(b *testing.B) {
+	g := newGroup(b, 8, func(context.Context, *Flight[string]) (string, error) { return "answer", nil })
+	ctx, cancel := context.WithCancel(bg)
+	defer cancel()
+	key := []byte("key")
+	b.ReportAllocs()
+	for b.Loop() {
+		if r := g.Wait(ctx, g.Join(ctx, key)); r.Answer != "answer" {
+			b.Fatalf("got %+v", r)
+		}
 	}
 }

@@ -39,8 +39,8 @@ type Config[T any] struct {
 // An overtaken flight still answers the reads that have joined it, but no later read can join it.
 //
 // These hold whenever mu is free:
-//   - A key has at most one current flight, which is in current. If any read has joined it, it is in calls too.
-//   - A load is in running until its goroutine ends, which may be long after its flights have timed out.
+//   - A key has at most one current flight, which is in current.
+//   - A load is in running until Run ends, which may be long after its flights have timed out.
 //   - At most MaxLoads loads hold a slot, and no load waits for a slot that it could have.
 //   - No load waits for itself, directly or through others.
 //
@@ -53,8 +53,10 @@ type Group[T any] struct {
 
 	collapsed, failed atomic.Int64
 
+	calls   calls[T]
+	workers workers // for the single loads; a batch has a new goroutine
+
 	mu        sync.Mutex
-	calls     calls[T]
 	current   map[string]*Flight[T]
 	running   loadList[T]
 	slots     slots[T]
@@ -66,7 +68,7 @@ type Group[T any] struct {
 	drained   chan struct{} // made by Close, and closed when no load is running
 }
 
-// NewGroup returns a Group with no loads. It has no goroutine of its own.
+// NewGroup returns a Group with no loads. An idle Group has no goroutine.
 func NewGroup[T any](cfg Config[T]) *Group[T] {
 	g := &Group[T]{cfg: cfg, current: map[string]*Flight[T]{}}
 	g.slots.init(cfg.MaxLoads)
@@ -118,7 +120,6 @@ func (g *Group[T]) addCurrent(f *Flight[T]) {
 func (g *Group[T]) removeCurrent(f *Flight[T]) {
 	if f.current.Swap(false) {
 		delete(g.current, f.key)
-		g.calls.forget(f.key)
 	}
 }
 
@@ -143,6 +144,7 @@ func (g *Group[T]) Close(err error) {
 		g.timer.Stop()
 	}
 	g.mu.Unlock()
+	g.workers.close()
 	if len(loads) == 0 {
 		return
 	}

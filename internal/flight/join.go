@@ -10,9 +10,9 @@ import (
 type Ticket[T any] struct {
 	err      error // why the read has no place; the fields below are then unset
 	flight   *Flight[T]
-	delivery delivery
+	delivery delivery // nil for the leader
 	leader   bool     // this read started the flight
-	forced   bool     // it came from JoinForced
+	purpose  purpose
 	reader   *Load[T] // the load whose Store makes this read, if any
 }
 
@@ -26,30 +26,32 @@ type Result[T any] struct {
 // Join gives a read a place in key's current flight, and starts one if there is none. It does not wait.
 // If ctx has ended it starts nothing, and Wait returns the error.
 func (g *Group[T]) Join(ctx context.Context, key []byte) Ticket[T] {
-	if err := ctx.Err(); err != nil {
-		return Ticket[T]{err: err}
-	}
-	reader := g.loadOf(ctx)
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.join(key, reader, func() *Flight[T] { return g.newSingleLoad(ctx, reader, key) })
+	return g.joinSingle(ctx, key, forMiss)
 }
 
 // JoinForced is Join for a read that wants the Store's answer, whatever the tiers have. A load that it starts is marked so.
 func (g *Group[T]) JoinForced(ctx context.Context, key []byte) Ticket[T] {
+	return g.joinSingle(ctx, key, forced)
+}
+
+func (g *Group[T]) joinSingle(ctx context.Context, key []byte, why purpose) Ticket[T] {
 	if err := ctx.Err(); err != nil {
 		return Ticket[T]{err: err}
 	}
 	reader := g.loadOf(ctx)
 	g.mu.Lock()
-	defer g.mu.Unlock()
-	t := g.join(key, reader, func() *Flight[T] {
-		f := g.newSingleLoad(ctx, reader, key)
-		f.load.forced = true
-		return f
-	})
-	t.forced = true
+	t := g.join(key, reader, func() *Flight[T] { return g.newSingleLoad(ctx, reader, key, why) })
+	g.mu.Unlock()
+	t.purpose = why
+	g.startIfLeader(&t)
 	return t
+}
+
+// startIfLeader runs the single load that a ticket's read has made, if any. Waking a worker takes too long to hold mu for.
+func (g *Group[T]) startIfLeader(t *Ticket[T]) {
+	if t.leader && !t.flight.load.batch {
+		g.workers.start(t.flight)
+	}
 }
 
 // JoinBatch returns a ticket for each key, as Join does, but makes one load of all the flights that it starts.
@@ -64,18 +66,22 @@ func (g *Group[T]) JoinBatch(ctx context.Context, keys [][]byte) []Ticket[T] {
 	}
 	reader := g.loadOf(ctx)
 	g.mu.Lock()
-	defer g.mu.Unlock()
 	var batch *Load[T]
 	for i, key := range keys {
 		tickets[i] = g.join(key, reader, func() *Flight[T] {
 			if !g.mayBatch(key) {
-				return g.newSingleLoad(ctx, reader, key)
+				return g.newSingleLoad(ctx, reader, key, forMiss)
 			}
 			if batch == nil {
-				batch = g.newBatch(ctx, reader)
+				batch = g.newBatch(ctx, reader, forMiss)
 			}
 			return batch.addToBatch(key)
 		})
+	}
+	g.mu.Unlock()
+
+	for i := range tickets {
+		g.startIfLeader(&tickets[i])
 	}
 	if batch != nil {
 		go batch.run()
@@ -92,22 +98,20 @@ func (g *Group[T]) join(key []byte, reader *Load[T], newFlight func() *Flight[T]
 	if reader != nil && reader.wouldWaitForItself(key, f) {
 		return Ticket[T]{err: ErrCycle}
 	}
-	leader := f == nil
-	if leader {
+	t := Ticket[T]{leader: f == nil, reader: reader}
+	if t.leader {
 		f = newFlight()
 		g.addCurrent(f)
+		g.offerSlot(f.load)
 	} else {
 		g.collapsed.Add(1)
+		f.shared = true
+		t.delivery = g.calls.join(f)
 	}
+	t.flight = f
 	f.load.waiters++
 	if reader != nil {
 		reader.startWaitingOn(f.load)
-	}
-	t := Ticket[T]{flight: f, leader: leader, reader: reader}
-	if leader && !f.load.batch {
-		t.delivery = g.start(f)
-	} else {
-		t.delivery = g.calls.join(f)
 	}
 	return t
 }
@@ -120,10 +124,10 @@ func (g *Group[T]) joinAlone(ctx context.Context, old Ticket[T]) Ticket[T] {
 	if g.closeErr != nil {
 		return Ticket[T]{err: g.closeErr}
 	}
-	f := g.newSingleLoad(ctx, reader, []byte(old.flight.key))
-	f.load.forced = old.forced
+	f := g.newSingleLoad(ctx, reader, []byte(old.flight.key), old.purpose)
 	f.load.waiters++
-	return Ticket[T]{flight: f, delivery: runAlone(f), leader: true}
+	g.workers.start(f)
+	return Ticket[T]{flight: f, leader: true}
 }
 
 // Wait returns the outcome of a ticket's flight, or an error as soon as ctx ends. The load then runs on, unless it is
@@ -144,10 +148,9 @@ func (g *Group[T]) wait(ctx context.Context, t Ticket[T]) Result[T] {
 	r := Result[T]{Collapsed: !t.leader}
 	select {
 	case delivered := <-t.delivery:
-		outcome, shared := unpack[T](delivered)
-		r.Outcome, r.Shared = *outcome, shared
-	case <-f.interrupted:
-		r.Outcome, r.Shared = f.outcome, true
+		r.Outcome, r.Shared = *unpack[T](delivered), true
+	case <-f.ended:
+		r.Outcome, r.Shared = f.outcome, f.shared
 	case <-ctx.Done():
 		r.Err = g.leave(f.load, ctx.Err())
 	}

@@ -13,6 +13,15 @@ var (
 	errNoAnswer = errors.New("the load gave no answer")
 )
 
+// A purpose says why a load was started.
+type purpose uint8
+
+const (
+	forMiss    purpose = iota // by Join or JoinBatch
+	forced                    // by JoinForced
+	background                // by RefreshLater or RefreshAll
+)
+
 // A Load is one call of [Config.Run], for one flight or a batch of them.
 type Load[T any] struct {
 	// These are fixed before the load runs.
@@ -20,8 +29,7 @@ type Load[T any] struct {
 	flights      []*Flight[T]
 	parent       *Load[T] // the load whose Store started this one, if any
 	batch        bool
-	background   bool
-	forced       bool
+	purpose      purpose
 	bornWithSlot bool
 
 	// These are guarded by Group.mu.
@@ -43,34 +51,32 @@ type Load[T any] struct {
 }
 
 // newLoad registers a load with no flights, which the caller must then run. It has the values of ctx. mu is held.
-func (g *Group[T]) newLoad(ctx context.Context, parent *Load[T]) *Load[T] {
-	l := &Load[T]{group: g, parent: parent, slotExempt: parent != nil}
+func (g *Group[T]) newLoad(ctx context.Context, parent *Load[T], why purpose) *Load[T] {
+	l := &Load[T]{group: g, parent: parent, purpose: why, slotExempt: parent != nil}
 	l.ctx = loadContext{values: ctx, deadline: time.Now().Add(g.cfg.Timeout), group: g, load: l}
 	g.running.add(l)
 	g.watch(l)
 	return l
 }
 
-// newSingleLoad registers a load for one key, and returns its flight, which is not yet current. mu is held.
-func (g *Group[T]) newSingleLoad(ctx context.Context, parent *Load[T], key []byte) *Flight[T] {
-	l := g.newLoad(ctx, parent)
-	l.single = Flight[T]{key: string(key), load: l, interrupted: make(chan struct{})}
+// newSingleLoad registers a load for one key, and returns its flight, which is not yet current.
+// The caller must give that to a worker. mu is held.
+func (g *Group[T]) newSingleLoad(ctx context.Context, parent *Load[T], key []byte, why purpose) *Flight[T] {
+	l := g.newLoad(ctx, parent, why)
+	l.single.init(l, key)
 	l.singleList[0] = &l.single
 	l.flights = l.singleList[:]
 	return &l.single
 }
 
-// start gives a single load a slot if one is free, which saves the load a turn at mu, and then runs it.
-// It returns the first delivery of its flight. mu is held.
-func (g *Group[T]) start(f *Flight[T]) delivery {
-	l := f.load
-	l.bornWithSlot = !l.slotExempt && g.slots.tryTake(l)
-	return g.calls.join(f)
+// offerSlot gives a single load that has yet to run a slot, if one is free. That saves the load a turn at mu. mu is held.
+func (g *Group[T]) offerSlot(l *Load[T]) {
+	l.bornWithSlot = !l.batch && !l.slotExempt && g.slots.tryTake(l)
 }
 
 // newBatch registers a load for several keys, which the caller must then add and run. mu is held.
-func (g *Group[T]) newBatch(ctx context.Context, parent *Load[T]) *Load[T] {
-	l := g.newLoad(ctx, parent)
+func (g *Group[T]) newBatch(ctx context.Context, parent *Load[T], why purpose) *Load[T] {
+	l := g.newLoad(ctx, parent, why)
 	l.batch = true
 	return l
 }
@@ -83,7 +89,8 @@ func (g *Group[T]) mayBatch(key []byte) bool {
 
 // addToBatch gives a load that has not begun to run a flight for key, which is not yet current.
 func (l *Load[T]) addToBatch(key []byte) *Flight[T] {
-	f := &Flight[T]{key: string(key), load: l, ended: make(chan struct{})}
+	f := new(Flight[T])
+	f.init(l, key)
 	l.flights = append(l.flights, f)
 	return f
 }
@@ -95,16 +102,16 @@ func (l *Load[T]) Flights() []*Flight[T] { return l.flights }
 func (l *Load[T]) IsBatch() bool { return l.batch }
 
 // IsBackground reports whether RefreshLater or RefreshAll started the load.
-func (l *Load[T]) IsBackground() bool { return l.background }
+func (l *Load[T]) IsBackground() bool { return l.purpose == background }
 
 // IsForced reports whether JoinForced started the load.
-func (l *Load[T]) IsForced() bool { return l.forced }
+func (l *Load[T]) IsForced() bool { return l.purpose == forced }
 
 // Context returns the context for the Store. It has the values of the read that started the load, but not its deadline.
 // It ends at the load's own deadline, at Close, or when Run returns.
 func (l *Load[T]) Context() context.Context { return &l.ctx }
 
-// run is the work of a load's goroutine. However it ends, each of the load's flights has been claimed.
+// run does the load, on the goroutine that the comments here call the load's. However it ends, each of the load's flights has been claimed.
 func (l *Load[T]) run() {
 	g := l.group
 	err := errGoexit
@@ -130,8 +137,8 @@ func (l *Load[T]) run() {
 func (l *Load[T]) interrupt(err error) {
 	for _, f := range l.flights {
 		failed := f.fail(Outcome[T]{Err: err})
-		if failed && f.interrupted != nil {
-			close(f.interrupted)
+		if failed {
+			f.announce()
 		}
 	}
 }
@@ -147,7 +154,7 @@ func (l *Load[T]) finish() {
 	}
 	g.slots.release(l)
 	g.running.remove(l)
-	if l.background {
+	if l.IsBackground() {
 		g.refreshes -= len(l.flights)
 	}
 	if g.drained != nil && g.running.oldest == nil {

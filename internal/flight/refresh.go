@@ -49,8 +49,7 @@ func (g *Group[T]) RefreshAll(ctx context.Context, keys [][]byte) {
 			continue
 		}
 		if batch == nil {
-			batch = g.newBatch(ctx, nil)
-			batch.background = true
+			batch = g.newBatch(ctx, nil, background)
 		}
 		g.addRefresh(batch.addToBatch(key))
 	}
@@ -65,10 +64,10 @@ func (g *Group[T]) needsRefresh(key []byte) bool {
 }
 
 func (g *Group[T]) refreshSingle(ctx context.Context, key []byte) {
-	f := g.newSingleLoad(ctx, nil, key)
-	f.load.background = true
+	f := g.newSingleLoad(ctx, nil, key, background)
 	g.addRefresh(f)
-	g.start(f)
+	g.offerSlot(f.load)
+	g.workers.start(f)
 }
 
 func (g *Group[T]) addRefresh(f *Flight[T]) {
@@ -78,8 +77,7 @@ func (g *Group[T]) addRefresh(f *Flight[T]) {
 
 // startGathering opens a background batch, which takes keys until it runs.
 func (g *Group[T]) startGathering(ctx context.Context) {
-	batch := g.newBatch(ctx, nil)
-	batch.background = true
+	batch := g.newBatch(ctx, nil, background)
 	g.gathering = batch
 	time.AfterFunc(gatherTime, func() {
 		g.mu.Lock()

@@ -182,7 +182,7 @@ func (l *Load[T]) exemptFromSlot() {
 // dropIfAbandoned ends a load whose callers have all left while it waits for a slot. A burst of callers with short deadlines
 // would otherwise leave a queue of loads that nobody wants, in front of those that somebody does. Group.mu is held.
 func (l *Load[T]) dropIfAbandoned() {
-	if !l.isQueued() || l.waiters > 0 || l.background {
+	if !l.isQueued() || l.waiters > 0 || l.IsBackground() {
 		return
 	}
 	l.abandoned = true

@@ -52,7 +52,6 @@ func (t *Tiers) prepare(ctx context.Context, key []byte, e *Entry, buf []byte) (
 	if e.Stamp.TTL != lifetime.Forever && t.sweepTime(meta) <= t.cfg.Clock.Now() {
 		return write{}, nil
 	}
-	t.warm.Prefetch(key)
 	w := write{record: warm.NewRecord(key, meta, e.Value)}
 	w.reserved = t.warm.Reserve(ctx, &w.record)
 	if w.reserved {

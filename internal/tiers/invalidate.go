@@ -16,6 +16,7 @@ import (
 
 // Set makes e the entry of key. If no tier can take e, the old entry is removed all the same.
 func (t *Tiers) Set(ctx context.Context, key []byte, e *Entry) error {
+	t.warm.Prefetch(key) // a Fill needs none, as its miss has just looked there
 	var buf [lifetime.MaxStampBytes]byte
 	w, prepareErr := t.prepare(ctx, key, e, buf[:0])
 	var ticket warm.Ticket
