@@ -80,7 +80,7 @@ func TypedStore[K comparable, V any](keys Codec[K], values Codec[V], load func(c
 // TypedBatchStore makes a [BatchLoader] of a function that loads many keys at once. It is given each key once,
 // and a key that is missing from its map is absent. If it returns an error, the values in the map are still used,
 // and the other keys fail with that error. A read of one key calls it with that key alone.
-func TypedBatchStore[K comparable, V any](keys Codec[K], values Codec[V], load func(context.Context, []K) (map[K]V, error)) Store {
+func TypedBatchStore[K comparable, V any](keys Codec[K], values Codec[V], load func(context.Context, []K) (map[K]V, error)) BatchLoader {
 	return &typedBatchStore[K, V]{keys: keys, values: values, load: load}
 }
 
