@@ -122,8 +122,9 @@ func TestStaleIfErrorServesAtOnceWhileRetriesBackOff(t *testing.T) {
 			c.ResetStats()
 			end := time.Now().Add(d)
 			var readers sync.WaitGroup
-			for range 4 {
+			for reader := range 4 {
 				readers.Go(func() {
+					time.Sleep(time.Duration(reader) * time.Microsecond) // reads in the very same instant may share a retry
 					for ; time.Now().Before(end); time.Sleep(every) {
 						r, err := c.Lookup(bg, nil, key)
 						if err != nil || !r.Stale || versionOf(key, r.Value) != 1 {

@@ -68,7 +68,7 @@ func TestStateChangesExactlyAtEachDeadline(t *testing.T) {
 			if now := clock.Now(); (now < s.FreshUntil()) != (want == Fresh) || (now < s.ExpiresAt()) != (want != Expired) {
 				t.Errorf("after %d ns the deadlines disagree with state %d", step, want)
 			}
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 		}
 	})
 }

@@ -240,7 +240,7 @@ func TestWarmHitIsPromotedButStatIsNot(t *testing.T) {
 	stat := r.Stat([]byte("a"))
 	_, first := r.find("a")
 	_, second := r.find("a")
-	r.want("tiers", []Tier{stat.Tier, first, second}, fmt.Sprint([]Tier{Warm, Warm, Hot}))
+	r.want("tiers", fmt.Sprint(stat.Tier, first, second), fmt.Sprint(Warm, Warm, Hot))
 }
 
 func TestInvalidationsAreAnnouncedAndFillsAreNot(t *testing.T) {
