@@ -123,6 +123,19 @@ func holdsTargets(f field) bool {
 	return f.mostly(func(value []byte) bool { return isTarget(value) || isRequestLine(value) })
 }
 
+// holdsSizesSent keeps request.size and the like from being taken for the size of the value.
+func holdsSizesSent(f field) bool {
+	levels := strings.Split(simplify(f.name), ".")
+	parents, last := levels[:len(levels)-1], levels[len(levels)-1]
+	inRequest := slices.Contains(parents, "request") || slices.Contains(parents, "req")
+	return hasValues(f) && (!inRequest || strings.Contains(last, "sent") || strings.Contains(last, "response"))
+}
+
+// isWholeLogLine reports whether value has a request line in quotes among other fields.
+func isWholeLogLine(value []byte) bool {
+	return quotedRequest.Match(value) && bytes.Contains(value, []byte(" HTTP/"))
+}
+
 // findWebColumns makes c those of a web log, if the fields show one. A name is not enough, since "status" may be
 // "active": the values have to fit too. It keeps a key that the user gave, and may find a better one than c has.
 func (c *columns) findWebColumns(fields []field, opts Options) error {
@@ -133,12 +146,22 @@ func (c *columns) findWebColumns(fields []field, opts Options) error {
 			return err
 		}
 	}
-	if c.key < 0 || !holdsTargets(fields[c.key]) {
+	if c.key < 0 {
+		return nil
+	}
+	key := fields[c.key]
+	if key.mostly(isWholeLogLine) {
+		return fmt.Errorf("the keys would be whole lines of a log, such as %q: put those lines in a file of their own", excerpt(key.values[0]))
+	}
+	if c.method < 0 && c.status >= 0 && 4*len(fields[c.status].values) < len(key.values) {
+		c.status = -1 // Only a few records, such as the failures, have one.
+	}
+	if !holdsTargets(key) {
 		return nil
 	}
 
 	// The keys are paths, so methods and statuses can be told by their values alone.
-	c.requestLine = fields[c.key].mostly(isRequestLine)
+	c.requestLine = key.mostly(isRequestLine)
 	if c.method < 0 {
 		c.method = slices.IndexFunc(fields, holdsMethods)
 	}
@@ -147,7 +170,10 @@ func (c *columns) findWebColumns(fields []field, opts Options) error {
 			c.status = i
 		}
 	}
-	if c.isWebLog() || isAmong(fields[c.key].name, "csuristem") {
+	if sent := findField(fields, sentNames, holdsSizesSent); sent >= 0 && c.isWebLog() && opts.SizeColumn == "" {
+		c.size = sent
+	}
+	if c.isWebLog() || isAmong(key.name, "csuristem") {
 		c.findExtras(fields, opts)
 	}
 	return nil
@@ -187,7 +213,7 @@ func (c *columns) findTarget(fields []field) error {
 func (c *columns) findExtras(fields []field, opts Options) {
 	always := func(field) bool { return true }
 	holdsNoProse := func(f field) bool { return !f.mostly(isProse) } // "query" may be what a user searched for
-	hasQuery := c.requestLine || isAmong(fields[c.key].name, "requesturi clientrequesturi csuri")
+	hasQuery := c.requestLine || isAmong(fields[c.key].name, "requesturi clientrequesturi")
 	if opts.KeyColumn == "" && !hasQuery {
 		c.query = findField(fields, queryNames, holdsNoProse)
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
-	"unicode/utf8"
 )
 
 const (
@@ -127,9 +126,10 @@ func (d detector) refuseOtherKinds() error {
 		advice = "give --encoding if it is text, or --format oracleGeneral if it is such a trace"
 	case jsonKind:
 		advice = "it is read only as one valid object on each line, as jq -c writes it"
-		if !utf8.Valid(example.text) {
-			advice = "it is not UTF-8, so give --encoding"
-		}
+	case markupKind:
+		advice = "give --format sitemap if it is one, or --format lines if each line is a key"
+	case pairsKind:
+		advice = "such a log is not read, so turn it into JSON Lines or CSV"
 	case webLogKind:
 		advice = "its format is not known, so " + columnAdvice
 	}
@@ -180,11 +180,11 @@ func (d detector) list() layout {
 }
 
 // log returns the layout of a format with no header. Lines at the top that are not in the format are titles,
-// unless they have a bracket or a quote: those are more likely a request that was cut in two.
+// unless they have a bracket, a quote or a GET: those are more likely a request that was cut off from its start.
 func (d detector) log(name string, parse parser) layout {
 	l := layout{name: name, parse: parse}
 	for _, top := range d.sample[:min(len(d.sample)-1, maxTitleLines)] {
-		if parse.accepts(top.text) || bytes.ContainsAny(top.text, `["`) {
+		if parse.accepts(top.text) || bytes.ContainsAny(top.text, `["`) || bytes.Contains(top.text, []byte("GET")) {
 			break
 		}
 		l.titles++

@@ -11,28 +11,36 @@ import (
 
 // The names by which columns and JSON fields are found, the likeliest first, as simplify leaves them.
 const (
-	keyNames = clearKeyNames + " " + vagueKeyNames
+	// Releases have read tables by the order of keyNames and sizeNames, so a new name goes at the end.
+	keyNames = "key keys cachekey objectkey url urls uri requesturi requesturl clientrequesturi csuristem " +
+		"path paths requestpath urlpath filepath object objectid objid file filename resource page request item id name " +
+		urlNames
+	sizeNames = "size bytes sizebytes sizeinbytes sizeb valuesize objectsize objsize filesize contentlength " +
+		"bodybytessent bytessent responsesize responsebytes edgeresponsebytes scbytes length len " + sentNames
 
-	clearKeyNames = "key keys cachekey objectkey url urls uri requesturi requesturl clientrequesturi csuristem csuri " +
-		"path paths requestpath clientrequestpath urlpath filepath objectid objid"
-
-	// These are as likely to be about something else.
+	// These among keyNames are as likely to be about something else.
 	vagueKeyNames = "object file filename resource page request item id name"
 
 	// In a web log, what the client asked for comes before what the server made of it, and with the query before without.
-	targetNames = "requesturi clientrequesturi csuri request requestline httprequest requesturl urloriginal urlfull " +
-		"httptarget url uri csuristem requestpath clientrequestpath urlpath path xenvoyoriginpath target endpoint"
+	targetNames = urlNames + " target endpoint"
+	urlNames    = "requesturi clientrequesturi requri csuri request requestline httprequest requesturl requrl " +
+		"urloriginal urlfull httptarget httpurl httpuri url uri csuristem csuripath " +
+		"requestpath clientrequestpath reqpath httppath urlpath uripath path xenvoyoriginpath"
 
-	// The body alone comes before the body with its header. For nginx, content_length is the request's.
-	sizeNames = "size bytes sizebytes sizeinbytes sizeb valuesize objectsize objsize filesize " +
-		"bodybytessent responsebodybytes responsebodysize edgeresponsebodybytes downstreamcontentsize sccontentlen " +
-		"bytessent sentbytes bytesout responsesize responsebytes responselength edgeresponsebytes scbytes " +
-		"contentlength length len"
+	// In a web log, the body alone comes before the body with its header. For nginx, content_length is the request's.
+	sentNames = "size bytes sizebytes sizeinbytes sizeb valuesize objectsize objsize filesize " +
+		"bodybytessent responsebodybytessent responsebodybytes responsebodysize responsebodylen " +
+		"respbodysize bodybytes bodysize edgeresponsebodybytes downstreamcontentsize sccontentlen " +
+		"responsecontentlength senthttpcontentlength bytessent sentbytes bytesout byteswritten " +
+		"responsesize responsesizebytes responsebytes responselength respsize respbytes edgeresponsebytes scbytes"
 
-	methodNames = "method requestmethod httpmethod clientrequestmethod csmethod verb requestverb httpverb"
-	statusNames = "status statuscode httpstatus httpstatuscode responsestatus responsecode responsestatuscode " +
+	methodNames = "method requestmethod httpmethod clientrequestmethod reqmethod csmethod verb requestverb httpverb"
+	statusNames = "status statuscode httpstatus httpstatuscode responsestatus responsecode responsestatuscode respstatus " +
 		"edgeresponsestatus downstreamstatus scstatus elbstatuscode httpcode code response"
-	queryNames = "csuriquery query querystring urlquery uriquery requestquery args"
+	queryNames = "csuriquery query querystring querystr urlquery uriquery requestquery args"
+
+	// What lies under one of these is about another exchange than the client's.
+	otherExchanges = "upstream origin backend referer referrer"
 )
 
 // findColumn returns the column that the user gave, or else the one with the first of the usual names; -1 if none.
@@ -98,6 +106,8 @@ func (f *field) add(value []byte) {
 // isBlank reports whether value is empty, or the dash that logs write in place of nothing.
 func isBlank(value []byte) bool { return len(value) == 0 || string(value) == "-" }
 
+func hasValues(f field) bool { return len(f.values) > 0 }
+
 func (f field) mostly(is func(value []byte) bool) bool {
 	n := 0
 	for _, value := range f.values {
@@ -114,6 +124,10 @@ func findField(fields []field, usual string, suits func(field) bool) int {
 	levels := make([][]string, len(fields))
 	for i, f := range fields {
 		levels[i] = strings.Split(simplify(f.name), ".")
+		parents := levels[i][:len(levels[i])-1]
+		if slices.ContainsFunc(parents, func(parent string) bool { return isAmong(parent, otherExchanges) }) {
+			levels[i] = nil
+		}
 	}
 	for leftOut := range maxDepth {
 		byName := map[string][]int{}

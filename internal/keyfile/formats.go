@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"regexp"
 )
 
 // The formats that are not rows of lineFormats. Lists and tables have no marks of their own, and are what is left
@@ -74,6 +75,9 @@ type layout struct {
 	inContainer bool // so do all the programs in a container, and their errors may quote requests
 }
 
+// errorLogLine matches a line of nginx's or Apache's error log, which "docker logs" and syslog mix with the access log.
+var errorLogLine = regexp.MustCompile(`\d\]? \[(\w*:)?(debug|info|notice|warn|error|crit|alert|emerg)\] `)
+
 // read parses a line, and tells a damaged line from one that was never a request.
 func (f layout) read(l line) (key []byte, size int64, err error) {
 	switch {
@@ -89,7 +93,7 @@ func (f layout) read(l line) (key []byte, size int64, err error) {
 	switch {
 	case isComment(l.text):
 		err = isTitle
-	case f.inContainer, f.hasMessages && !bytes.Contains(l.text, []byte(`"GET `)):
+	case f.inContainer, errorLogLine.Match(l.text), f.hasMessages && !bytes.Contains(l.text, []byte(`"GET `)):
 		err = isMessage
 	}
 	return nil, 0, err

@@ -166,6 +166,28 @@ func TestFieldsAreFoundByNameAndValue(t *testing.T) {
 		"paths with dots and arrays": {`{"a.b":{"c*":"k"},"n":{"Len":["7"]}}`, options{KeyColumn: "a.b.c*", SizeColumn: "n.len.0"}, "k=7"},
 		"Caddy's console format":     {"2025/05/04 08:00:00\tINFO\thandled request\t" + `{"request": {"method": "GET", "uri": "/a"}, "size": 5, "status": 200}`, options{}, "/a=5"},
 		"the request's own size":     {`{"request":{"uri":"/a","size":88}}`, options{}, "/a"},
+		"a message with a method": {
+			`{"msg":"admin","method":"POST","uri":"/load"}` + "\n" + samples["caddy.jsonl"], options{}, webRequests,
+		},
+		"that, and a key by name": {
+			`{"msg":"admin","method":"POST","uri":"/load"}` + "\n" + samples["caddy.jsonl"], options{KeyColumn: "request.uri"}, webRequests,
+		},
+		"an upstream's fields": {
+			`{"upstream":{"status":404,"size":1},"http":{"uri":"/a","response":{"status":200,"bytes":5}}}`, options{}, "/a=5",
+		},
+		"a status on failures alone":  {strings.Repeat(`{"key":"a"}`+"\n", 4) + `{"key":"b","code":500}`, options{}, "a a a a b"},
+		"short names":                 {`{"req_method":"GET","req_uri":"/a","resp_status":200,"resp_body_size":5}`, options{}, "/a=5"},
+		"a size that is always blank": {`{"uri":"/a","status":200,"size":"-","bytes_sent":5}`, options{}, "/a=5"},
+		"a request's content_length":  {"uri,status,content_length,bytes_sent\n/a,200,0,5\n", options{}, "/a=5"},
+		"the same, not as a web log":  {"object_id,object,bytes_sent,content_length\n1,a,0,5\n", options{}, "a=5"},
+		"nginx's escapes in JSON":     {`{"uri":"/caf\xC3\xA9\\x41","agent":"\x22a\x22 \"b\""}`, options{}, `/caf%C3%A9\x41`},
+		"JSON after a common line":    {logLine("GET /a HTTP/1.1", `200 5 {"was":"GET"}`), options{}, "/a=5"},
+		"errors among the requests": {
+			"2025/05/04 08:00:00 [notice] 1#1: start\n[Sun May 04 08:00:00 2025] [core:error] [pid 1] no\n" + samples["combined.log"], options{}, webRequests,
+		},
+		"a log that IIS is writing":  {samples["iis.log"] + strings.Repeat("\x00", 60_000), options{}, webRequests},
+		"a query apart from cs-uri":  {"#Fields: cs-uri cs-uri-query\n/a b\n/c?d d\n", options{}, "/a?b /c?d"},
+		"quoted keys that hold JSON": {`"{\"a\": 1}" 5`, options{}, `{"a": 1}=5`},
 		"an array, a line each":      {"[\n{\"url\":\"/a\"},\n{\"url\":\"/b\"}\n]\n", options{}, "/a /b"},
 		"Twitter with a header":      {"time,key,key_size,value_size,client,op,ttl\n0,a,1,5,1,get,0\n0,b,1,6,1,set,9\n", options{}, "a=5"},
 		"a table shaped like it":     {"time,key,size,shard,client,op,ttl\n0,a,5,1,1,get,0\n0,b,6,1,1,get,9\n", options{}, "a=5 b=6"},
@@ -205,6 +227,18 @@ func TestDamagedLinesAreMalformedAndTheRestIsRead(t *testing.T) {
 	} {
 		summary, err := keyfile.Read(strings.NewReader(samples[name]+damaged), options{}, func(keyfile.Request) error { return nil })
 		if err != nil || summary.Requests != 6 || summary.Malformed() != 1 {
+			t.Errorf("%s: %+v, %v", name, summary, err)
+		}
+	}
+}
+
+func TestRequestsThatCannotBeReadAreNotPassedOver(t *testing.T) {
+	for name, text := range map[string]string{
+		"above the first #Fields": "GET /lost\n#Fields: cs-method cs-uri\nGET /a\n",
+		"a url with no loc":       "<urlset><url><loc>/a</loc></url><url><Loc>/lost</Loc></url></urlset>",
+	} {
+		summary, err := keyfile.Read(strings.NewReader(text), options{}, func(keyfile.Request) error { return nil })
+		if err != nil || summary.Requests != 1 || summary.Malformed() != 1 {
 			t.Errorf("%s: %+v, %v", name, summary, err)
 		}
 	}
@@ -268,6 +302,9 @@ func TestAFileThatIsNotUnderstoodIsNeverAList(t *testing.T) {
 		"line 2: no field is clearly the key":  {"#Version: 1.5\n#Fields: date action src-ip size\n2025-05-04 DROP 192.0.2.1 60\n", options{}},
 		"write one for each request":           {`{"log":{"entries":[{"request":{"url":"/a"}},{"request":{"url":"/b"}}]}}`, options{}},
 		"no #Fields line":                      {"a 1\n", options{Format: "w3c"}},
+		"looks like logfmt or LTSV":            {"at=info method=GET path=/a status=200\n", options{}},
+		"such a log is not read":               {"method:GET\turi:/a\tstatus:200\n", options{}},
+		"whole lines of a log":                 {`{"message":"- - - [t] \"GET /a HTTP/1.1\" 200 5"}`, options{KeyColumn: "message"}},
 		`but "id" holds no paths`:              {"id,method,where\n1,GET,/a\n", options{}},
 		"looks like a web log":                 {"08:00 \"GET /a HTTP/1.1\" ok\n", options{}},
 		"column 15 holds pieces of a quoted":   {samples["alb.log"], options{KeyColumn: "15"}},

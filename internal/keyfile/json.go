@@ -27,10 +27,15 @@ type jsonLines struct {
 // or Caddy's console format writes, and after it the comma of an array.
 func objectIn(text []byte) (object []byte, ok bool) {
 	start := bytes.IndexByte(text, '{')
-	if start < 0 || start > 0 && !isSpace(text[start-1]) {
+	if start < 0 || start > 0 && !isSpace(text[start-1]) || quotedRequest.Match(text[:start]) {
 		return nil, false
 	}
 	object = bytes.TrimSuffix(bytes.TrimSpace(text[start:]), []byte(","))
+	if gjson.ValidBytes(object) {
+		return object, true
+	}
+	// Apache, and nginx without escape=json, write bytes as \xC3 here too.
+	object = undoHexEscapes(object)
 	return object, gjson.ValidBytes(object)
 }
 
@@ -49,17 +54,23 @@ func fitJSON(sample []line) int {
 }
 
 func openJSON(d detector) (layout, error) {
-	j := &jsonLines{columns: noColumns(), byPath: map[string]int{}}
+	var objects []gjson.Result
 	for _, l := range d.sample {
 		if object, ok := objectIn(l.text); ok {
-			j.addFields(gjson.ParseBytes(object), nil)
+			objects = append(objects, gjson.ParseBytes(object))
 		}
+	}
+	j := newJSONLines(objects)
+	// A server's other messages may have a "method" or a "uri" too, so only the requests may tell the fields.
+	if mark := j.markOfRequests(d.opts); mark >= 0 {
+		isMessage := func(object gjson.Result) bool { return !object.Get(j.paths[mark]).Exists() }
+		j = newJSONLines(slices.DeleteFunc(objects, isMessage))
 	}
 	if len(j.fields) == 0 {
 		return layout{}, errors.New("no line is a JSON object with fields of its own: write one for each request, as jq -c does")
 	}
 
-	j.size = j.find(d.opts.SizeColumn, sizeNames, mayBeResponseSize)
+	j.size = j.find(d.opts.SizeColumn, sizeNames, holdsSizesSent)
 	j.key = j.find(d.opts.KeyColumn, keyNames, j.mayBeKey)
 	if err := j.findWebColumns(j.fields, d.opts); err != nil {
 		return layout{}, err
@@ -70,6 +81,24 @@ func openJSON(d detector) (layout, error) {
 	l := d.log("JSON Lines, "+j.describe(j.fields, "field"), j.parse)
 	l.hasMessages = j.isWebLog()
 	return l, nil
+}
+
+func newJSONLines(objects []gjson.Result) *jsonLines {
+	j := &jsonLines{columns: noColumns(), byPath: map[string]int{}}
+	for _, object := range objects {
+		j.addFields(object, nil)
+	}
+	return j
+}
+
+// markOfRequests returns a field that requests have and other messages lack; -1 if none.
+// That is the key if the user gave it, and else a status that is at times a success.
+func (j *jsonLines) markOfRequests(opts Options) int {
+	if opts.KeyColumn != "" {
+		return j.find(opts.KeyColumn, "", nil)
+	}
+	isSuccess := func(value []byte) bool { return isServed(statusIn(value)) }
+	return findField(j.fields, statusNames, func(f field) bool { return holdsStatuses(f) && slices.ContainsFunc(f.values, isSuccess) })
 }
 
 // addFields notes the strings and numbers in value, to which the names in levels lead. Of an array the first counts,
@@ -125,20 +154,12 @@ func (j *jsonLines) find(given, usual string, suits func(field) bool) int {
 	return slices.IndexFunc(j.fields, func(f field) bool { return simplify(f.name) == simplify(given) })
 }
 
-// mayBeResponseSize keeps request.size and the like from being taken for the size of the value.
-func mayBeResponseSize(f field) bool {
-	levels := strings.Split(simplify(f.name), ".")
-	parents, last := levels[:len(levels)-1], levels[len(levels)-1]
-	inRequest := slices.Contains(parents, "request") || slices.Contains(parents, "req")
-	return !inRequest || strings.Contains(last, "sent") || strings.Contains(last, "response")
-}
-
 // mayBeKey keeps any program's log from being read as requests for its "id", or for the path of its file.
 // A vague name, or a nested one that is not a URL's, needs a size beside it, unless the records hold nothing else.
 func (j *jsonLines) mayBeKey(f field) bool {
 	lastLevel := f.name[strings.LastIndexByte(f.name, '.')+1:]
-	isClear := isAmong(f.name, clearKeyNames) || isAmong(lastLevel, "url uri")
-	return len(f.values) > 0 && (isClear || j.size >= 0 || len(j.fields) == 1)
+	isClear := isAmong(f.name, keyNames) && !isAmong(f.name, vagueKeyNames) || isAmong(lastLevel, "url uri")
+	return hasValues(f) && (isClear || j.size >= 0 || len(j.fields) == 1)
 }
 
 func (j *jsonLines) parse(text []byte) (key []byte, size int64, err error) {

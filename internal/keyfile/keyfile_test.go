@@ -187,7 +187,8 @@ func TestWhatCannotBeReadIsNamed(t *testing.T) {
 func FuzzNoInputBreaksTheReader(f *testing.F) {
 	seeds := []string{
 		"a 1\n", "T t\nkey;size\n\"a\n\";1\n", "# c\n", "url\na\n", logLine("GET /", "200 1"), "\xff\xfea\x00", "a,1\n,\n",
-		"<urlset><url><loc>/a</loc></url></urlset>", "0,a,1,2,3,get,0\n", s3Line("GET", "a", "GET /a", "200 - 1 1"), squidLine("TCP_HIT/200", "GET /a"),
+		"<urlset><url><loc>/a</loc></url></urlset>", "0,a,1,2,3,get,0\n", s3Line("GET.OBJECT", "a", "GET /a", "200 - 1 1"),
+		squidLine("TCP_HIT/200", "GET /a"), oracleRecord(1, 1, -1), zip("a 1\n"), fixture(f, "list.bz2"), fixture(f, "list.xz"),
 	}
 	for _, sample := range webSamples(f) {
 		seeds = append(seeds, sample)

@@ -71,7 +71,8 @@ func (s *lineScanner) next() (line, error) {
 		// Files that were joined have marks in the middle, and DOS ends a file with Ctrl-Z.
 		text := bytes.TrimPrefix(s.Bytes(), []byte(byteOrderMark))
 		text = bytes.TrimSuffix(text, []byte("\x1a"))
-		if len(bytes.TrimSpace(text)) > 0 {
+		// IIS makes room in a log ahead of its lines, so the one that it is writing ends in NULs.
+		if len(bytes.TrimSpace(bytes.TrimLeft(text, "\x00"))) > 0 {
 			return line{number: s.number, text: text}, nil
 		}
 	}

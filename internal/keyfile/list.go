@@ -2,6 +2,7 @@ package keyfile
 
 import (
 	"bytes"
+	"regexp"
 	"strconv"
 	"unicode"
 )
@@ -40,8 +41,12 @@ const (
 	binaryKind = "binary data"
 	markupKind = "XML or HTML"
 	jsonKind   = "JSON"
+	pairsKind  = "logfmt or LTSV"
 	webLogKind = "a web log"
 )
+
+// labelledFields matches three fields in a row that each start with a name, as in "method=GET path=/a status=200".
+var labelledFields = regexp.MustCompile(`(^|\s)\w+=\S* \w+=\S* \w+=|(^|\t)\w+:[^\t]*\t\w+:[^\t]*\t\w+:`)
 
 // otherKind names what a line looks like, if that is not a key.
 func otherKind(text []byte) string {
@@ -51,9 +56,13 @@ func otherKind(text []byte) string {
 		return binaryKind
 	case isMarkup(text):
 		return markupKind
+	case isQuotedKey(text) && !bytes.Contains(text, []byte(" HTTP/")):
+		return ""
 	case bytes.HasPrefix(text, []byte(`{"`)), bytes.HasPrefix(text, []byte(`["`)), bytes.HasPrefix(text, []byte(`[{`)),
 		bytes.Contains(text, []byte(`": `)), len(bytes.Trim(text, "[]{},")) == 0:
 		return jsonKind
+	case bytes.Count(text, []byte(" "))+bytes.Count(text, []byte("\t")) >= 2 && labelledFields.Match(text):
+		return pairsKind
 	case bytes.Contains(text, []byte(" HTTP/")):
 		return webLogKind
 	}
@@ -74,6 +83,12 @@ func cutQuoted(text []byte) (key, rest []byte, ok bool) {
 	return []byte(unquoted), bytes.TrimSpace(text[len(quoted):]), err == nil
 }
 
+// isQuotedKey reports whether text is a quoted Go string, with or without a size after it.
+func isQuotedKey(text []byte) bool {
+	_, rest, ok := cutQuoted(text)
+	return ok && (len(rest) == 0 || isSize(rest))
+}
+
 // cutLastWord splits text, which has no space at either end.
 func cutLastWord(text []byte) (before, last []byte) {
 	before = bytes.TrimRightFunc(text, func(r rune) bool { return !unicode.IsSpace(r) })
@@ -89,7 +104,7 @@ func endsInSize(text []byte) bool {
 // isProse reports whether text is more than one word or quoted string, a size aside.
 func isProse(text []byte) bool {
 	text = bytes.TrimSpace(text)
-	if _, rest, ok := cutQuoted(text); ok && (len(rest) == 0 || isSize(rest)) {
+	if isQuotedKey(text) {
 		return false
 	}
 	if endsInSize(text) {

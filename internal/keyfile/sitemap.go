@@ -30,6 +30,7 @@ type sitemap struct {
 	out   *collector
 	open  []xml.Name // the elements around the present token
 	url   []byte     // the text of the present loc
+	found bool       // the present url element has had a loc
 }
 
 func readSitemap(text stream, opts Options, out *collector) error {
@@ -106,10 +107,18 @@ func (s *sitemap) inLoc() bool {
 
 func (s *sitemap) endElement(number int64) error {
 	wasLoc := s.inLoc()
+	wasURL := len(s.open) == 2 && s.open[1].Local == "url"
 	s.open = s.open[:len(s.open)-1]
+	if wasURL {
+		if !s.found {
+			s.out.skip(noKey, line{number: number, text: []byte("</url>")})
+		}
+		s.found = false
+	}
 	if !wasLoc {
 		return nil
 	}
+	s.found = true
 	url := bytes.TrimSpace(s.url)
 	s.url = s.url[:0]
 	return s.out.take(line{number: number, text: url}, url, NoSize, nil)

@@ -28,7 +28,7 @@ func isFieldsDirective(text []byte) bool {
 
 // fitW3C goes by the one line that such a log must have.
 func fitW3C(sample []line) int {
-	if count(sample[:min(len(sample), maxTitleLines+1)], isFieldsDirective) > 0 {
+	if count(sample, isFieldsDirective) > 0 {
 		return len(sample)
 	}
 	return 0
@@ -94,7 +94,7 @@ func (l *w3cLog) readDirective(text []byte) error {
 	}
 	l.columns = noColumns()
 	l.key = findColumn(names, l.opts.KeyColumn, targetNames)
-	l.size = findColumn(names, l.opts.SizeColumn, sizeNames)
+	l.size = findColumn(names, l.opts.SizeColumn, sentNames+" "+sizeNames)
 	l.method = findColumn(names, "", methodNames)
 	l.status = findColumn(names, "", statusNames)
 	if err := l.checkFound(l.fields, l.opts); err != nil {

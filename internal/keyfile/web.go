@@ -12,13 +12,14 @@ func served(method, status []byte) (whole bool, err error) {
 	if !isGet && !bytes.EqualFold(method, []byte("HEAD")) {
 		return false, notARead
 	}
-	switch string(status) {
-	case "200":
-		return isGet, nil
-	case "206", "304":
-		return false, nil
+	if !isServed(status) {
+		return false, notServed
 	}
-	return false, notServed
+	return isGet && string(status) == "200", nil
+}
+
+func isServed(status []byte) bool {
+	return string(status) == "200" || string(status) == "206" || string(status) == "304"
 }
 
 // webRequest applies that rule to the words of a server's log.
@@ -95,6 +96,16 @@ func undoBackslashes(target []byte) []byte {
 			return []byte("%5C")
 		}
 		return append([]byte("%"), bytes.ToUpper(escape[2:])...)
+	})
+}
+
+// undoHexEscapes undoes only \xC3, and leaves the escapes that JSON has too.
+func undoHexEscapes(text []byte) []byte {
+	return backslashEscape.ReplaceAllFunc(text, func(escape []byte) []byte {
+		if escape[1] != 'x' {
+			return escape
+		}
+		return undoBackslashes(escape)
 	})
 }
 
