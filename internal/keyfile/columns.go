@@ -44,7 +44,7 @@ func cellsOf(cells [][]byte) record {
 func (c *columns) request(value record) (key []byte, size int64, err error) {
 	method, status := []byte("GET"), []byte("200")
 	if c.method >= 0 {
-		method, _ = cutWord(value(c.method))
+		method, _ = cutWord(skipSpaces(value(c.method)))
 	}
 	if c.status >= 0 {
 		status = statusIn(value(c.status))
@@ -89,7 +89,7 @@ func (c *columns) target(key, query []byte) []byte {
 
 // statusIn finds the status in "200", "200 OK", "200.0" or "TCP_HIT/200". It returns nil if there is none.
 func statusIn(value []byte) []byte {
-	value, _ = cutWord(value)
+	value, _ = cutWord(skipSpaces(value))
 	value = value[bytes.LastIndexByte(value, '/')+1:]
 	if len(value) == 3 && isDigits(value) {
 		return value

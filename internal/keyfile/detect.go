@@ -112,32 +112,6 @@ func (d detector) bestFormat() (best lineFormat, bestLines int) {
 	return best, bestLines
 }
 
-// refuseOtherKinds refuses a file that starts as something that is not read, or is mostly made of it.
-func (d detector) refuseOtherKinds() error {
-	isOther := func(text []byte) bool { return otherKind(text) != "" }
-	if !isOther(d.sample[0].text) && !most(d.sample, isOther) {
-		return nil
-	}
-	example := first(d.sample, isOther)
-	advice := "give --format lines if each line is a key"
-	kind := otherKind(example.text)
-	switch kind {
-	case binaryKind:
-		advice = "give --encoding if it is text, or --format oracleGeneral if it is such a trace"
-	case jsonKind:
-		advice = "it is read only as one valid object on each line, as jq -c writes it"
-	case markupKind:
-		advice = "give --format sitemap if it is one, or --format lines if each line is a key"
-	case pairsKind:
-		advice = "such a log is not read, so turn it into JSON Lines or CSV"
-	case webLogKind:
-		advice = "its format is not known, so " + columnAdvice
-	}
-	return fmt.Errorf("line %d, %q, looks like %s: %s", example.number, excerpt(example.text), kind, advice)
-}
-
-const columnAdvice = "give columns by number with --key and --size, counting from 1 as awk does"
-
 // guessList finds the title above a list. Nearly anything would pass for a list of keys,
 // so it refuses lines that hold more than a key and a size.
 func (d detector) guessList() (layout, error) {

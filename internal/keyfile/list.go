@@ -2,7 +2,6 @@ package keyfile
 
 import (
 	"bytes"
-	"regexp"
 	"strconv"
 	"unicode"
 )
@@ -35,41 +34,6 @@ func (l list) parse(text []byte) (key []byte, size int64, err error) {
 	size, err = parseSize(last)
 	return key, size, err
 }
-
-// What people mistake for a list of keys.
-const (
-	binaryKind = "binary data"
-	markupKind = "XML or HTML"
-	jsonKind   = "JSON"
-	pairsKind  = "logfmt or LTSV"
-	webLogKind = "a web log"
-)
-
-// labelledFields matches three fields in a row that each start with a name, as in "method=GET path=/a status=200".
-var labelledFields = regexp.MustCompile(`(^|\s)\w+=\S* \w+=\S* \w+=|(^|\t)\w+:[^\t]*\t\w+:[^\t]*\t\w+:`)
-
-// otherKind names what a line looks like, if that is not a key.
-func otherKind(text []byte) string {
-	text = bytes.TrimSpace(text)
-	switch {
-	case bytes.ContainsFunc(text, isControl):
-		return binaryKind
-	case isMarkup(text):
-		return markupKind
-	case isQuotedKey(text) && !bytes.Contains(text, []byte(" HTTP/")):
-		return ""
-	case bytes.HasPrefix(text, []byte(`{"`)), bytes.HasPrefix(text, []byte(`["`)), bytes.HasPrefix(text, []byte(`[{`)),
-		bytes.Contains(text, []byte(`": `)), len(bytes.Trim(text, "[]{},")) == 0:
-		return jsonKind
-	case bytes.Count(text, []byte(" "))+bytes.Count(text, []byte("\t")) >= 2 && labelledFields.Match(text):
-		return pairsKind
-	case bytes.Contains(text, []byte(" HTTP/")):
-		return webLogKind
-	}
-	return ""
-}
-
-func isControl(r rune) bool { return r < ' ' && r != '\t' }
 
 func cutQuoted(text []byte) (key, rest []byte, ok bool) {
 	if !bytes.HasPrefix(text, []byte(`"`)) {

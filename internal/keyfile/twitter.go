@@ -47,7 +47,7 @@ func parseTwitter(text []byte) (key []byte, size int64, err error) {
 	if !ok || !isNumber(time) || !isDigits(tail[twitterKeySize]) || !isNumber(tail[twitterTTL]) {
 		return nil, 0, otherFormat
 	}
-	switch string(tail[twitterOperation]) {
+	switch string(bytes.ToLower(tail[twitterOperation])) {
 	case "get", "gets":
 	case "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr":
 		return nil, 0, isWrite
