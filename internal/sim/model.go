@@ -11,6 +11,7 @@ const (
 	Cache
 
 	// Serve stores a response as the command's proxy does: with its HTTP header, and in chunks if it is large.
+	// The origin is taken to serve ranges, so that a chunk which has gone is fetched alone.
 	Serve
 )
 
@@ -21,11 +22,16 @@ const (
 	maxValueShare = 4
 )
 
-// What serve adds. A log does not tell the length of a response's header, so headBytes is a usual one.
+// What serve does with the default flags.
 const (
-	headBytes     = 200
-	chunkBytes    = 256 << 10
-	chunkKeyBytes = 40 // on top of the URL's key
+	headBytes     = 200     // a usual length for a response's header, which a log does not tell
+	maxWholeBytes = 1 << 20 // of a body that stays in one entry with its header
+	maxChunkBytes = 256 << 10
+	chunkKeyBytes = 34
+	chunksPerUse  = 16 // Reading so many chunks counts as one more use of their head.
+
+	// minChunkBytes is no limit of serve's. It keeps the replay at a tiny capacity from taking a step for each byte.
+	minChunkBytes = 4 << 10
 )
 
 // LargestValue returns the most bytes that one entry may hold in a cache of the given capacity.
@@ -36,52 +42,63 @@ func (m Model) LargestValue(capacity int64) int64 {
 	return min(capacity/maxValueShare, maxValueBytes)
 }
 
+// A storage is a Model at one capacity.
+type storage struct {
+	model   Model
+	largest int64 // see LargestValue
+}
+
+func (m Model) at(capacity int64) storage { return storage{m, m.LargestValue(capacity)} }
+
+// unlimited returns the storage of a cache that is too large to affect how values are stored.
+func (m Model) unlimited() storage { return m.at(maxBytes) }
+
 // An entry is what an eviction algorithm sees: a whole value, the head of a chunked one, or a chunk.
 type entry struct {
 	bytes  int64 // of the value
 	charge int64
 }
 
+func (s storage) chunkBytes() int64 { return max(min(s.largest, maxChunkBytes), minChunkBytes) }
+
 // chunks returns the number of chunks that k's value is cut into; 0 if it is stored whole.
-func (m Model) chunks(k key) int64 {
-	if m != Serve || k.size <= chunkBytes {
+func (s storage) chunks(k key) int64 {
+	if s.model != Serve || k.size <= min(s.largest, maxWholeBytes) {
 		return 0
 	}
-	return (k.size + chunkBytes - 1) / chunkBytes
+	return (k.size + s.chunkBytes() - 1) / s.chunkBytes()
 }
 
 // head returns the entry under k itself. It holds the value, unless that is in chunks.
-func (m Model) head(k key) entry {
+func (s storage) head(k key) entry {
 	overhead := int64(k.length) + recordBytes
 	switch {
-	case m == Values:
+	case s.model == Values:
 		return entry{k.size, k.size}
-	case m == Cache:
+	case s.model == Cache:
 		return entry{k.size, k.size + overhead}
-	case m.chunks(k) == 0:
+	case s.chunks(k) == 0:
 		return entry{k.size, k.size + overhead + headBytes}
 	}
 	return entry{0, overhead + headBytes}
 }
 
 // chunk returns the entry for chunk i of k's value.
-func chunk(k key, i int64) entry {
-	bytes := min(chunkBytes, k.size-i*chunkBytes)
-	return entry{bytes, bytes + chunkOverhead(k)}
+func (s storage) chunk(k key, i int64) entry {
+	bytes := min(s.chunkBytes(), k.size-i*s.chunkBytes())
+	return entry{bytes, bytes + chunkKeyBytes + recordBytes}
 }
 
-func chunkOverhead(k key) int64 { return int64(k.length) + chunkKeyBytes + recordBytes }
-
 // total returns the charge for all of k's entries.
-func (m Model) total(k key) int64 {
-	head := m.head(k)
-	return head.charge + k.size - head.bytes + m.chunks(k)*chunkOverhead(k)
+func (s storage) total(k key) int64 {
+	head := s.head(k)
+	return head.charge + k.size - head.bytes + s.chunks(k)*(chunkKeyBytes+recordBytes)
 }
 
 // BytesUnder returns the capacity that holds every key under a model.
 func (t *Trace) BytesUnder(m Model) (bytes int64) {
 	for _, k := range t.keys {
-		bytes += m.total(k)
+		bytes += m.unlimited().total(k)
 	}
 	return bytes
 }

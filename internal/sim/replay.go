@@ -25,7 +25,7 @@ type Result struct {
 // Replay runs the trace through algorithm, which is empty, and puts each entry that misses.
 // It calls progress now and then with the number of requests done since the last call.
 func (t *Trace) Replay(model Model, algorithm readthrough.Algorithm, progress func(requests int64)) (Result, error) {
-	r := replay{model: model, algorithm: algorithm, largest: model.LargestValue(algorithm.Cap()), loads: map[uint64]int64{}}
+	r := replay{storage: model.at(algorithm.Cap()), algorithm: algorithm, loads: map[uint64]int64{}}
 	var hits int64
 	in := bufio.NewReaderSize(io.NewSectionReader(t.file, 0, math.MaxInt64), 64<<10)
 	for done := int64(1); done <= t.Requests; done++ {
@@ -46,9 +46,8 @@ func (t *Trace) Replay(model Model, algorithm readthrough.Algorithm, progress fu
 
 // A replay is one cache's state.
 type replay struct {
-	model     Model
+	storage
 	algorithm readthrough.Algorithm
-	largest   int64
 
 	// loads counts, by key number, how often a chunked value's head has missed. It is part of the chunks' names,
 	// since chunks are reached through their head and are of no use once that is gone.
@@ -61,8 +60,9 @@ type replay struct {
 // request reads all of a key's value, and reports whether all of it was cached.
 func (r *replay) request(number uint64, k key) (hit bool) {
 	r.name = strconv.AppendUint(r.name[:0], number, 10)
-	hit = r.read(r.name, r.model.head(k))
-	chunks := r.model.chunks(k)
+	headName := len(r.name)
+	hit = r.read(r.name, r.head(k))
+	chunks := r.chunks(k)
 	if chunks == 0 {
 		return hit
 	}
@@ -73,8 +73,11 @@ func (r *replay) request(number uint64, k key) (hit bool) {
 	prefix := len(r.name)
 	for i := range chunks {
 		r.name = strconv.AppendInt(r.name[:prefix], i, 10)
-		if !r.read(r.name, chunk(k, i)) {
+		if !r.read(r.name, r.chunk(k, i)) {
 			hit = false
+		}
+		if (i+1)%chunksPerUse == 0 {
+			r.algorithm.Get(r.name[:headName])
 		}
 	}
 	return hit

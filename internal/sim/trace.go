@@ -121,7 +121,7 @@ func (r *Recorder) Finish(model Model, defaultSize int64) (*Trace, error) {
 		if k.size > maxBytes-t.Bytes {
 			return nil, errors.New("the sizes of the keys add up to more than 2 EiB")
 		}
-		t.Bytes += model.total(*k)
+		t.Bytes += model.unlimited().total(*k)
 	}
 	if model == Serve && t.Bytes > maxChunkedBytes {
 		return nil, errors.New("the keys take more than 16 TiB, which is too many chunks to replay: leave out --serve")
