@@ -365,8 +365,10 @@ func TestEndlessInputIsRefusedAtItsLimit(t *testing.T) {
 }
 
 func BenchmarkRead(b *testing.B) {
-	for _, name := range []string{"combined.log", "alb.log", "haproxy.log", "cloudfront.log", "caddy.jsonl", "docker.jsonl", "cloudflare.csv"} {
-		text := strings.Repeat(webSamples(b)[name], 10_000)
+	samples := webSamples(b)
+	samples["list"] = strings.Repeat("/images/products/2025/large/chair.jpg 70000\n", 6)
+	for _, name := range []string{"list", "combined.log", "alb.log", "haproxy.log", "cloudfront.log", "caddy.jsonl", "docker.jsonl", "cloudflare.csv"} {
+		text := strings.Repeat(samples[name], 10_000)
 		b.Run(name, func(b *testing.B) {
 			b.SetBytes(int64(len(text)))
 			for b.Loop() {

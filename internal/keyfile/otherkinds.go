@@ -25,6 +25,8 @@ var labelledFields = regexp.MustCompile(`(^|\s)\w+=\S* \w+=\S* \w+=|(^|\t)\w+:[^
 func otherKind(text []byte) string {
 	text = bytes.TrimSpace(text)
 	switch {
+	case isPlainKey(text):
+		return ""
 	case bytes.ContainsFunc(text, isControl):
 		return binaryKind
 	case isMarkup(text):
@@ -40,6 +42,19 @@ func otherKind(text []byte) string {
 		return webLogKind
 	}
 	return ""
+}
+
+// isPlainKey passes most lines of a list in one look: a word with no quotes or brackets, and any digits after it.
+func isPlainKey(text []byte) bool {
+	for i, b := range text {
+		switch {
+		case isSpace(b):
+			return isDigits(text[i+1:])
+		case b < ' ' || b == '"' || b == '<' || b == ',' || b == '[' || b == ']' || b == '{' || b == '}':
+			return false
+		}
+	}
+	return true
 }
 
 func isControl(r rune) bool { return r < ' ' && r != '\t' }
