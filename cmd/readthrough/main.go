@@ -39,6 +39,7 @@ func newRootCommand() *cobra.Command {
 		newVerifyCommand(),
 	)
 	addCompletionCommand(root)
+	addHelpCommand(root)
 	return root
 }
 
@@ -54,6 +55,19 @@ func addCompletionCommand(root *cobra.Command) {
 			return cmd.Help()
 		}
 		return usageError(cmd, fmt.Errorf("there is no completion for %q: want bash, zsh, fish or powershell", args[0]))
+	}
+}
+
+// addHelpCommand adds cobra's command, and makes it fail for a topic that it does not know.
+func addHelpCommand(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	help, _, err := root.Find([]string{"help"})
+	cobra.CheckErr(err)
+	help.Args = func(_ *cobra.Command, args []string) error {
+		if _, _, err := root.Find(args); err != nil {
+			return usageError(root, err)
+		}
+		return nil
 	}
 }
 

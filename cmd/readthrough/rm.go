@@ -89,28 +89,30 @@ func removePrefix(in inspection, text string) error {
 	if err != nil {
 		return err
 	}
-	if origin != "" && isPathOrURL(string(prefix)) {
-		// The proxy's keys are escaped, and lack the first slash.
+	if origin != "" {
+		// The proxy's keys are escaped, and lack the first slash. Those that were PUT are as they were given.
 		path := httpcache.EscapeTarget(targetOf(string(prefix)))
 		if path == "/" {
 			return in.cache.Empty(in.Context())
 		}
-		prefix = []byte(httpcache.Key(path))
-	}
-	if entries := in.keysWithPrefix(prefix); len(entries) > 0 {
-		chunkKeys := in.chunksOf(in.bodiesOf(entries))
-		return errors.Join(in.cache.DeletePrefix(in.Context(), prefix), in.cache.Delete(in.Context(), chunkKeys...))
+		return errors.Join(deletePrefix(in, prefix), deletePrefix(in, []byte(httpcache.Key(path))))
 	}
 	// A proxy's directory may have lost the name of its origin.
 	meant, hadSlash := bytes.CutPrefix(prefix, []byte("/"))
-	if origin == "" && hadSlash && len(meant) > 0 && len(in.keysWithPrefix(meant)) > 0 {
+	if hadSlash && len(meant) > 0 && len(in.keysWithPrefix(prefix)) == 0 && len(in.keysWithPrefix(meant)) > 0 {
 		return fmt.Errorf("nothing was removed: some keys start with %s, but none with %s", escapeKey(meant), escapeKey(prefix))
 	}
-	return nil
+	return deletePrefix(in, prefix)
 }
 
-func isPathOrURL(text string) bool {
-	return strings.HasPrefix(text, "/") || strings.HasPrefix(text, "http://") || strings.HasPrefix(text, "https://")
+// deletePrefix removes the keys that start with prefix, and the chunks of their bodies.
+func deletePrefix(in inspection, prefix []byte) error {
+	entries := in.keysWithPrefix(prefix)
+	if len(entries) == 0 {
+		return nil
+	}
+	chunkKeys := in.chunksOf(in.bodiesOf(entries))
+	return errors.Join(in.cache.DeletePrefix(in.Context(), prefix), in.cache.Delete(in.Context(), chunkKeys...))
 }
 
 // removeKeys removes the keys in one commit, and returns those that were not there.

@@ -52,3 +52,22 @@ func TestWarmLoadsInParallelAndKeepsItsWorkWhenInterrupted(t *testing.T) {
 		t.Errorf("the cache holds %q, %v", keys, err)
 	}
 }
+
+func TestWarmNamesWhatKeptAResponseOut(t *testing.T) {
+	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.RawQuery != "" {
+			w.Header().Set("Cache-Control", r.URL.RawQuery)
+		}
+		_, _ = io.WriteString(w, "body")
+	}))
+	defer origin.Close()
+
+	for key, want := range map[string]string{"a": "--ttl", "a?public": "--ttl", "a?no-store": "the origin's headers"} {
+		warm := exec.CommandContext(t.Context(), "readthrough", "warm", "--origin", origin.URL, "--dir", t.TempDir(), "--ttl", "0")
+		warm.Stdin = strings.NewReader(key)
+		out, err := warm.Output()
+		if err == nil || !strings.Contains(string(out), want) {
+			t.Errorf("%s: %q, %v; want a failure that names %s", key, out, err, want)
+		}
+	}
+}
