@@ -9,6 +9,7 @@ import (
 	"math"
 	"runtime"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/iotest"
@@ -67,6 +68,28 @@ func TestABodyThatFailsIsResumedWhereItStopped(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAResumeDoesNotWaitForThoseWhoWaitForItsBuffer(t *testing.T) {
+	bubble(t, func(g *rig) {
+		want := g.put("a", 100*chunk)
+		r := g.reader("a")
+		g.wantAt(r, want, 0, chunk)
+		g.setAlter(func(_ context.Context, r object.Range, body io.Reader, _ *object.Info) (io.Reader, error) {
+			if r.Offset%chunk != 0 {
+				return body, nil
+			}
+			return io.MultiReader(io.LimitReader(body, 10), readerFunc(func([]byte) (int, error) {
+				time.Sleep(time.Second) // meanwhile the other downloads line up
+				return 0, errDown
+			})), nil
+		})
+		var reads sync.WaitGroup
+		for i := range int64(5) {
+			reads.Go(func() { g.wantAt(r, want, (i+1)*10*chunk, 100) })
+		}
+		reads.Wait()
+	}, func(o *object.Options) { o.MaxLoads, o.BufferBytes = 1, 2*chunk })
 }
 
 func TestADownloadThatMovesOutlastsLoadTimeout(t *testing.T) {

@@ -158,7 +158,8 @@ func (d *download) run() {
 		}
 		d.finish(err)
 	}()
-	defer d.hangUp()
+	defer d.releaseRequest()
+	defer d.closeAnswer()
 	err = d.transfer()
 }
 

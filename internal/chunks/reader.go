@@ -172,6 +172,9 @@ func (r *Reader) read(p []byte, offset int64, atLeast int) (n int, err error) {
 		}
 	}
 	r.putCursor(cur, want.offset, n)
+	if errors.Is(err, errTooLong) {
+		return 0, err // the bytes so far may be from that answer too
+	}
 	return n, err
 }
 

@@ -103,7 +103,7 @@ func (d *download) receive(c *chunk) (int, error) {
 		case failures == maxFailures:
 			return 0, fmt.Errorf("gave up at offset %d after %d tries: %w", start+int64(filled), failures, err)
 		}
-		d.hangUp()
+		d.closeAnswer()
 	}
 }
 
@@ -116,10 +116,17 @@ func (d *download) request(offset int64, failures int) error {
 		case <-d.ctx.Done():
 		}
 	}
-	if err := d.acquire(s.requests); err != nil {
-		return err
+	if d.ctx.Err() != nil {
+		return errAgain
 	}
-	d.hasRequest = true
+	// A retry takes the place of the answer that failed. It has a buffer, so it must not wait for a slot:
+	// those who hold the slots may be waiting for buffers.
+	if failures == 0 {
+		if err := d.acquire(s.requests); err != nil {
+			return err
+		}
+		d.hasRequest = true
+	}
 
 	s.mu.Lock()
 	size := d.body.size
@@ -165,9 +172,8 @@ func (d *download) releaseRequest() {
 	}
 }
 
-// hangUp closes the answer, if there is one.
-func (d *download) hangUp() {
-	defer d.releaseRequest()
+// closeAnswer closes the answer, if there is one.
+func (d *download) closeAnswer() {
 	if a := d.answer; a != nil {
 		d.answer = nil
 		a.close()
