@@ -23,6 +23,7 @@ var suites = []suite{
 	{"cache", "a whole cache: misses, hits with a TTL, pauses and memory", runCache},
 	{"eviction", "hit ratios against otter, and what each algorithm costs", runEviction},
 	{"disk", "the warm tier against stores on disk", runDisk},
+	{"object", "large objects against a plain download and a plain file", runObject},
 	{"replay", "real traces against a slow Store, with a restart", runReplay},
 	{"proxy", "readthrough serve against nginx, under wrk", runProxy},
 	{"fleet", "eight nodes on one redis-server", runFleet},
