@@ -47,7 +47,6 @@ func runObject(e *env) error {
 type slowSource struct {
 	content io.ReaderAt
 	size    int64
-	instant bool // to fill a cache before a measurement
 	down    atomic.Bool
 
 	requests, sent atomic.Int64
@@ -64,9 +63,7 @@ func (s *slowSource) ReadRange(ctx context.Context, r object.Range) (io.ReadClos
 		return nil, object.Info{}, errors.New("the source is down")
 	}
 	s.requests.Add(1)
-	if !s.instant {
-		time.Sleep(sourceLatency)
-	}
+	time.Sleep(sourceLatency)
 	section := io.NewSectionReader(s.content, r.Offset, min(r.Length, s.size-r.Offset))
 	body := &slowBody{ctx: ctx, source: s, section: section, due: time.Now()}
 	return io.NopCloser(body), object.Info{Size: s.size, Version: "1"}, nil
@@ -96,14 +93,12 @@ type slowBody struct {
 func (b *slowBody) Read(p []byte) (int, error) {
 	n, err := b.section.Read(p[:min(len(p), sourcePieceSize)])
 	b.source.sent.Add(int64(n))
-	if !b.source.instant {
-		// A reader that falls behind can catch up by a socket buffer's worth, which also makes up for late timers.
-		if earliest := time.Now().Add(-5 * time.Millisecond); b.due.Before(earliest) {
-			b.due = earliest
-		}
-		b.due = b.due.Add(time.Duration(n) * sourceByteTime)
-		time.Sleep(time.Until(b.due))
+	// A reader that falls behind can catch up by a socket buffer's worth, which also makes up for late timers.
+	if earliest := time.Now().Add(-5 * time.Millisecond); b.due.Before(earliest) {
+		b.due = earliest
 	}
+	b.due = b.due.Add(time.Duration(n) * sourceByteTime)
+	time.Sleep(time.Until(b.due))
 	return n, cmp.Or(b.ctx.Err(), err)
 }
 

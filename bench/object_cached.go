@@ -27,7 +27,7 @@ func newCachedObject(e *env, size int64) (*cachedObject, error) {
 		return nil, err
 	}
 	o := &cachedObject{content: newPattern(), size: size, cacheDir: filepath.Join(dir, "cache"), plainDir: dir + "-plain"}
-	o.source = &slowSource{content: o.content, size: size, instant: true}
+	o.source = &slowSource{content: o.content, size: size}
 	if err := os.Mkdir(o.plainDir, 0o700); err != nil {
 		return nil, err
 	}

@@ -18,7 +18,7 @@ import (
 const objectChildVar = "BENCH_OBJECT_READERS"
 
 // objectMargin is what docs/objects.md allows the process beyond BufferBytes.
-func objectMargin(readers int) float64 { return 64 + float64(readers)/8 }
+func objectMargin(readers int) float64 { return 96 + float64(readers)/16 }
 
 func objectMemory(e *env) error {
 	self, err := os.Executable()

@@ -242,6 +242,28 @@ func TestAWrongAnswerIsAnErrorAndIsNotKept(t *testing.T) {
 	}
 }
 
+func TestAReadOfSeveralChunksHasNoByteOfAnAnswerThatIsTooLong(t *testing.T) {
+	bubble(t, func(g *rig) {
+		want := g.put("a", 100*chunk)
+		r := g.reader("a")
+		g.wantAt(r, want, 0, chunk)
+		g.setAlter(func(context.Context, object.Range, io.Reader, *object.Info) (io.Reader, error) {
+			whole := io.NewSectionReader(want, 0, want.size)
+			return readerFunc(func(p []byte) (int, error) {
+				time.Sleep(time.Millisecond)
+				return whole.Read(p)
+			}), nil
+		})
+		n, err := r.ReadAt(make([]byte, 3*chunk), 50*chunk)
+		g.wantMessage(err, "more bytes than its range")
+		if n != 0 {
+			g.Errorf("%d bytes of the wrong answer were read", n)
+		}
+		g.setAlter(nil)
+		g.wantAll("a", want)
+	})
+}
+
 func TestAFailedReadAheadFailsNoRead(t *testing.T) {
 	bubble(t, func(g *rig) {
 		want := g.put("a", 100*chunk)
@@ -368,6 +390,27 @@ type closingSource struct {
 
 func (s *closingSource) Open() error  { s.opens.Add(1); return nil }
 func (s *closingSource) Close() error { s.closes.Add(1); return errDown }
+
+// Buffers of this size are mapped, so a use after Close has freed them would be a fault.
+func TestCloseFreesTheBuffersButNotUnderAWriter(t *testing.T) {
+	const large = 64 << 10
+	bubble(t, func(g *rig) {
+		want := g.put("a", 20*large)
+		g.wantAt(g.reader("a"), want, 10*large, 3*large/2)
+		_, err := g.reader("a").WriteTo(writerFunc(func(p []byte) (int, error) {
+			synctest.Wait()
+			g.must(g.cache.Close())
+			if !bytes.Equal(p, want.bytes(0, int64(len(p)))) {
+				g.Error("the bytes changed under the Writer")
+			}
+			return len(p), nil
+		}))
+		g.wantError(err, readthrough.ErrClosed)
+		if n := g.cache.Stats().BufferedBytes; n != 0 {
+			g.Errorf("%d bytes of buffers are left", n)
+		}
+	}, func(o *object.Options) { o.ChunkBytes = large })
+}
 
 func TestTheSourceIsOpenedAndClosed(t *testing.T) {
 	source := &closingSource{origin: newOrigin()}

@@ -117,6 +117,20 @@ func TestOnlyAHoleIsFetched(t *testing.T) {
 	g.wantRequests([2]int64{0, 1}, [2]int64{2, 1})
 }
 
+func TestAHoleAfterManyHitsIsFetchedInOneRequest(t *testing.T) {
+	g := newRig(t)
+	want := g.put("a", 200*chunk)
+	g.wantAll("a", want)
+	g.evict(100, 101, 102, 103, 150)
+	g.take()
+	r := g.reader("a")
+	g.wantAt(r, want, 0, 50*chunk)
+	g.wantAt(r, want, 95*chunk, 40*chunk)
+	g.wantRequests([2]int64{100, 4})
+	g.wantAll("a", want)
+	g.wantRequests([2]int64{150, 1})
+}
+
 func TestManyReadersOfOneRangeMakeOneRequest(t *testing.T) {
 	bubble(t, func(g *rig) {
 		want := g.put("a", 100*chunk)

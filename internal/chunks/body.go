@@ -77,6 +77,8 @@ type body struct {
 	downloads []*download
 	readers   int
 
+	hitsInARow int // the chunks that have been copied from the cache since one was missing
+
 	// Start keeps the body, and claims its first chunk, for the Reader that is about to come.
 	awaiting *time.Timer
 	first    *chunk

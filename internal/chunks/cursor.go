@@ -27,7 +27,11 @@ const (
 	streamWindowChunks = 4
 
 	// preloadBytes is how much of a window is copied from the cache ahead of time, so that the disk is kept busy.
-	preloadBytes = 1 << 20
+	preloadBytes     = 4 << 20
+	maxPreloadChunks = 32
+
+	// hitsToExpectMore is how many chunks in a row must have been cached for the next ones to be taken for cached too.
+	hitsToExpectMore = 16
 
 	// chunksPerUse is how many chunks a Reader goes through between two calls of Body.OnUse.
 	chunksPerUse = 16
@@ -52,6 +56,11 @@ type span struct {
 	offset, end int64
 	limit       int64
 	inSequence  bool // the caller has said that it will read on to limit
+}
+
+// hasFailed reports whether cur has claimed the chunk at index, and that has failed.
+func (cur *cursor) hasFailed(index int64) bool {
+	return slices.ContainsFunc(cur.claims, func(c claim) bool { return c.index == index && c.state == failed })
 }
 
 // takeCursor returns the cursor that a read at offset continues, or else a new one. mu is held, in all of this file.
@@ -188,13 +197,18 @@ func (r *Reader) claim(cur *cursor, from, to int64) (batch []*chunk) {
 	s, b := r.store, r.body
 	for index := from; index < to; index++ {
 		c := b.chunks[index]
-		if c == nil {
+		isNew := c == nil
+		if isNew {
 			c = &chunk{body: b, index: index}
 			b.chunks[index] = c
-			batch = append(batch, c)
-		} else if c.state == stored { // it may have been evicted since
-			c.state = planning
-			batch = append(batch, c)
+		}
+		if isNew || c.state == stored { // one that was stored may have been evicted since
+			if r.expectsHits() {
+				c.state = stored
+			} else {
+				c.state = planning
+				batch = append(batch, c)
+			}
 		}
 		c.claims++
 		again := c.state == ready && c.asked
@@ -209,15 +223,37 @@ func (r *Reader) claim(cur *cursor, from, to int64) (batch []*chunk) {
 	return batch
 }
 
+// expectsHits reports whether chunks are to be taken for stored without a look, which would cost a read of the disk.
+// One that turns out to be missing ends that, and the window is planned afresh. It is not for a body that comes in
+// a single answer, whose download would pass such a chunk by.
+func (r *Reader) expectsHits() bool {
+	b := r.body
+	return b.hitsInARow >= hitsToExpectMore && len(b.downloads) == 0 && r.spec.Fetch != nil && !b.wholeOnly
+}
+
 // preload starts to copy the next few chunks of a sequence from the cache.
 func (r *Reader) preload(cur *cursor) {
 	s := r.store
-	depth := min(len(cur.claims)-1, int(max(1, preloadBytes/s.cfg.ChunkBytes)), maxCursors)
+	depth := min(len(cur.claims)-1, int(max(1, preloadBytes/s.cfg.ChunkBytes)), maxPreloadChunks)
 	for _, c := range cur.claims[1 : 1+depth] {
 		if c.state == stored && c.uses == 0 {
 			s.preload(r.ctx, c.chunk)
 		}
 	}
+}
+
+// awaitPreloads waits for those of cur's chunks that are being copied from the cache. If they are missing too,
+// they can then be fetched together. It lets go of mu meanwhile.
+func (r *Reader) awaitPreloads(cur *cursor) error {
+	for _, c := range cur.claims {
+		for c.state == loading {
+			if err := r.store.wait(r.ctx, &c.changed); err != nil {
+				return err
+			}
+		}
+	}
+	r.body.hitsInARow = 0 // those that were found say nothing of the ones that were not
+	return r.check()
 }
 
 // plan finds out which of the chunks the cache has, and fetches each run of the others. It is called without mu.

@@ -102,6 +102,7 @@ func (d *download) owes(index int64) bool {
 
 func (d *download) assign(c *chunk) {
 	c.state, c.download, c.fetched, c.uses = downloading, d, true, 1
+	d.body.hitsInARow = 0
 	d.chunks = append(d.chunks, c)
 	d.assigned.notify()
 }

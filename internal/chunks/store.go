@@ -97,10 +97,12 @@ type Store struct {
 	cache *readthrough.Cache
 	cfg   Config
 
-	requests chan struct{}  // a slot for each request that is under way
-	arriving chan struct{}  // a slot for each buffer that a download is filling
-	closing  chan struct{}  // closed by Close
-	tasks    sync.WaitGroup // goroutines are added under mu, and only before Close
+	requests chan struct{}    // a slot for each request that is under way
+	arriving chan struct{}    // a slot for each buffer that a download is filling
+	copies   chan struct{}    // a slot for each chunk that the cache copies to memory of its own
+	preloads chan preloadTask // to the goroutines that are idle in runPreloads
+	closing  chan struct{}    // closed by Close
+	tasks    sync.WaitGroup   // goroutines are added under mu, and only before Close
 
 	// mu guards the fields below, and every body, chunk, cursor and download. It is never held while bytes are copied,
 	// or across a call of the cache or of the user's code.
@@ -126,6 +128,8 @@ func New(cache *readthrough.Cache, cfg Config) (*Store, error) {
 		cache:    cache,
 		cfg:      cfg,
 		requests: make(chan struct{}, cfg.MaxRequests),
+		copies:   make(chan struct{}, max(1, maxCopiedBytes/cfg.ChunkBytes)),
+		preloads: make(chan preloadTask),
 		closing:  make(chan struct{}),
 		bodies:   map[ID]*body{},
 	}
@@ -184,7 +188,7 @@ func (s *Store) Close() {
 			d.stop(readthrough.ErrClosed)
 		}
 	}
-	s.buffers.free = nil
+	s.buffers.close()
 	s.mu.Unlock()
 
 	ended := make(chan struct{})

@@ -58,6 +58,11 @@ func (r *Reader) tryPin(cur *cursor, want span) (view, error) {
 	// Most reads of a sequence are within the chunk of the one before, and have nothing new to claim.
 	var batch []*chunk
 	moved := len(cur.claims) == 0 || cur.claims[0].chunk != cur.reading || cur.reading.index != index || cur.reading.state == failed
+	if moved && cur.hasFailed(index) {
+		if err := r.awaitPreloads(cur); err != nil {
+			return view{}, err
+		}
+	}
 	if moved || want.end > (index+int64(len(cur.claims)))*s.cfg.ChunkBytes {
 		batch = r.advance(cur, want)
 	}
