@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"flag"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -16,8 +15,6 @@ import (
 	"github.com/readthrough/readthrough"
 	"github.com/readthrough/readthrough/object"
 )
-
-var objectChunkBytes = flag.Int64("chunk", 0, "the ChunkBytes of the suite object, in place of the default")
 
 func runObject(e *env) error {
 	if os.Getenv(objectChildVar) != "" {
@@ -32,6 +29,7 @@ func runObject(e *env) error {
 		{"scattered", objectScattered},
 		{"100 readers", objectMemory},
 		{"parquet", objectParquet},
+		{"chunk sizes", objectChunkSizes},
 	} {
 		// The cached cases share one object, and look at -run themselves.
 		if c.name == "cached" || e.wants(c.name) {
@@ -172,7 +170,7 @@ func megabytesASecond(copyAll copyFunc, sink *checker, r io.Reader, size int64) 
 }
 
 func objectOptions() *object.Options {
-	return &object.Options{Options: readthrough.Options{WarmBytes: 2 << 30}, ChunkBytes: *objectChunkBytes}
+	return &object.Options{Options: readthrough.Options{WarmBytes: 2 << 30}}
 }
 
 // withColdCache runs f on a cache in a new directory, and removes that.
@@ -186,7 +184,13 @@ func withColdCache(e *env, source object.Source, f func(*object.Cache) error) er
 }
 
 func withCache(dir string, source object.Source, f func(*object.Cache) error) error {
-	cache, err := object.Open(dir, source, objectOptions())
+	return withChunkSize(dir, source, 0, f)
+}
+
+func withChunkSize(dir string, source object.Source, chunkBytes int64, f func(*object.Cache) error) error {
+	opts := objectOptions()
+	opts.ChunkBytes = chunkBytes
+	cache, err := object.Open(dir, source, opts)
 	if err != nil {
 		return err
 	}

@@ -16,29 +16,19 @@ import (
 // A cachedObject is the same bytes in a cache and in a plain file, each in a directory of its own.
 type cachedObject struct {
 	content            pattern
-	size               int64
+	size, chunkBytes   int64
 	source             *slowSource
 	cacheDir, plainDir string
 }
 
-func newCachedObject(e *env, size int64) (*cachedObject, error) {
+// newCachedObject fills a cache, whose ChunkBytes is the default if chunkBytes is 0. It takes the Source down afterwards.
+func newCachedObject(e *env, size, chunkBytes int64) (*cachedObject, error) {
 	dir, err := os.MkdirTemp(e.dir, "cached")
 	if err != nil {
 		return nil, err
 	}
-	o := &cachedObject{content: newPattern(), size: size, cacheDir: filepath.Join(dir, "cache"), plainDir: dir + "-plain"}
+	o := &cachedObject{content: newPattern(), size: size, chunkBytes: chunkBytes, cacheDir: dir, plainDir: dir + "-plain"}
 	o.source = &slowSource{content: o.content, size: size}
-	if err := os.Mkdir(o.plainDir, 0o700); err != nil {
-		return nil, err
-	}
-	plain, err := os.Create(filepath.Join(o.plainDir, "a"))
-	if err != nil {
-		return nil, err
-	}
-	_, err = io.Copy(plain, io.NewSectionReader(o.content, 0, size))
-	if err = errors.Join(err, plain.Sync(), plain.Close()); err != nil {
-		return nil, err
-	}
 
 	// The first pass fills the cache. The second checks every byte of it, as the timed ones take samples.
 	for range 2 {
@@ -52,6 +42,22 @@ func newCachedObject(e *env, size int64) (*cachedObject, error) {
 		o.source.down.Store(true)
 	}
 	return o, nil
+}
+
+func (o *cachedObject) writePlain() error {
+	if err := os.Mkdir(o.plainDir, 0o700); err != nil {
+		return err
+	}
+	return writeAndSync(filepath.Join(o.plainDir, "a"), io.NewSectionReader(o.content, 0, o.size))
+}
+
+func writeAndSync(path string, r io.Reader) error {
+	file, err := os.Create(path)
+	if err != nil {
+		return err
+	}
+	_, err = io.CopyBuffer(struct{ io.Writer }{file}, r, make([]byte, 1<<20))
+	return errors.Join(err, file.Sync(), file.Close())
 }
 
 type readerAt interface {
@@ -68,7 +74,7 @@ func (o *cachedObject) withPlain(f func(readerAt) error) error {
 }
 
 func (o *cachedObject) withObject(f func(readerAt) error) error {
-	return withCache(o.cacheDir, o.source, func(cache *object.Cache) error {
+	return withChunkSize(o.cacheDir, o.source, o.chunkBytes, func(cache *object.Cache) error {
 		return withReader(cache, "a", func(r *object.Reader) error { return f(r) })
 	})
 }
@@ -78,8 +84,11 @@ func objectCached(e *env) error {
 	if !e.wants(inMemory) && !e.wants(onDisk) && !e.wants(random) {
 		return nil
 	}
-	o, err := newCachedObject(e, int64(e.size(1<<30, 16<<20)))
+	o, err := newCachedObject(e, int64(e.size(1<<30, 16<<20)), 0)
 	if err != nil {
+		return err
+	}
+	if err := o.writePlain(); err != nil {
 		return err
 	}
 	var rows [][]string
@@ -99,14 +108,17 @@ func objectCached(e *env) error {
 	if !e.wants(random) {
 		return nil
 	}
-	small, err := newCachedObject(e, o.size/16)
+	small, err := newCachedObject(e, o.size/16, 0)
 	if err != nil {
+		return err
+	}
+	if err := small.writePlain(); err != nil {
 		return err
 	}
 	rows = nil
 	for _, o := range []*cachedObject{small, o} {
 		var plain, cached series
-		reads := e.size(20_000, 100)
+		reads := e.size(5000, 100)
 		if _, err := e.medians(plain.record(o.randomTrial(o.withPlain, reads)), cached.record(o.randomTrial(o.withObject, reads))); err != nil {
 			return err
 		}
@@ -118,25 +130,11 @@ func objectCached(e *env) error {
 
 // sequences adds a row for each way to read.
 func (o *cachedObject) sequences(e *env, rows [][]string, from string, fromDisk bool) ([][]string, error) {
-	trialOf := func(with func(func(readerAt) error) error, dir string, copyAll copyFunc) trial {
-		return func() (rate float64, err error) {
-			if fromDisk {
-				if err := dropPageCache(dir); err != nil {
-					return 0, err
-				}
-			}
-			err = with(func(r readerAt) (err error) {
-				rate, err = megabytesASecond(copyAll, &checker{pattern: o.content, sampling: true}, r, o.size)
-				return err
-			})
-			return rate, err
-		}
-	}
 	var plain, byReads, byWriteTo series
 	_, err := e.medians(
-		plain.record(trialOf(o.withPlain, o.plainDir, copyByReads)),
-		byReads.record(trialOf(o.withObject, o.cacheDir, copyByReads)),
-		byWriteTo.record(trialOf(o.withObject, o.cacheDir, io.Copy)))
+		plain.record(o.sequenceTrial(o.withPlain, o.plainDir, copyByReads, fromDisk)),
+		byReads.record(o.sequenceTrial(o.withObject, o.cacheDir, copyByReads, fromDisk)),
+		byWriteTo.record(o.sequenceTrial(o.withObject, o.cacheDir, io.Copy, fromDisk)))
 	if err != nil {
 		return nil, err
 	}
@@ -146,7 +144,25 @@ func (o *cachedObject) sequences(e *env, rows [][]string, from string, fromDisk 
 	), nil
 }
 
-func (o *cachedObject) randomTrial(with func(func(readerAt) error) error, reads int) trial {
+// An opener passes a reader of the bytes to its argument: it is withPlain or withObject.
+type opener func(func(readerAt) error) error
+
+func (o *cachedObject) sequenceTrial(with opener, dir string, copyAll copyFunc, fromDisk bool) trial {
+	return func() (rate float64, err error) {
+		if fromDisk {
+			if err := dropPageCache(dir); err != nil {
+				return 0, err
+			}
+		}
+		err = with(func(r readerAt) (err error) {
+			rate, err = megabytesASecond(copyAll, &checker{pattern: o.content, sampling: true}, r, o.size)
+			return err
+		})
+		return rate, err
+	}
+}
+
+func (o *cachedObject) randomTrial(with opener, reads int) trial {
 	random := rand.New(rand.NewPCG(2, 2))
 	return func() (microseconds float64, err error) {
 		err = with(func(r readerAt) error {
@@ -167,5 +183,62 @@ func (o *cachedObject) randomTrial(with func(func(readerAt) error) error, reads 
 			return nil
 		})
 		return microseconds, err
+	}
+}
+
+func objectChunkSizes(e *env) error {
+	size := int64(e.size(256<<20, 4<<20))
+	var rows [][]string
+	for _, chunkBytes := range []int64{64 << 10, 128 << 10, 256 << 10, 512 << 10, 1 << 20} {
+		o, err := newCachedObject(e, size, chunkBytes)
+		if err != nil {
+			return err
+		}
+		var inMemory, random, onDisk, scattered series
+		_, err = e.medians(
+			inMemory.record(o.sequenceTrial(o.withObject, o.cacheDir, copyByReads, false)),
+			random.record(o.randomTrial(o.withObject, e.size(500, 10))))
+		if err != nil {
+			return err
+		}
+		_, err = e.medians(
+			onDisk.record(o.sequenceTrial(o.withObject, o.cacheDir, copyByReads, runtime.GOOS == "linux")),
+			scattered.record(o.coldReadTrial(e)))
+		if err != nil {
+			return err
+		}
+		rows = append(rows, []string{fmt.Sprint(chunkBytes>>10, " KiB"), scattered.format(1), random.format(0), inMemory.format(0), onDisk.format(0)})
+	}
+	e.table(fmt.Sprintf("Chunk sizes, with an object of %d MiB.", size>>20),
+		[]string{"ChunkBytes", "4 KiB, cold, ms", "4 KiB, cached, µs", "sequence from the page cache, MB/s", "sequence from the disk, MB/s"}, rows)
+	return nil
+}
+
+// coldReadTrial times a few reads of 4 KiB in an empty cache, in milliseconds each.
+func (o *cachedObject) coldReadTrial(e *env) trial {
+	const reads = 3
+	source := &slowSource{content: o.content, size: o.size}
+	return func() (milliseconds float64, err error) {
+		dir, err := os.MkdirTemp(e.dir, "cold")
+		if err != nil {
+			return 0, err
+		}
+		err = withChunkSize(dir, source, o.chunkBytes, func(cache *object.Cache) error {
+			return withReader(cache, "a", func(r *object.Reader) error {
+				start, buf := time.Now(), make([]byte, 4<<10)
+				for i := range int64(reads) {
+					offset := o.size / (reads + 1) * (reads - i)
+					if _, err := r.ReadAt(buf, offset); err != nil {
+						return err
+					}
+					if err := o.content.check(buf, offset); err != nil {
+						return err
+					}
+				}
+				milliseconds = millisecondsSince(start) / reads
+				return nil
+			})
+		})
+		return milliseconds, err
 	}
 }

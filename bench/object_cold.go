@@ -2,9 +2,12 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/readthrough/readthrough/object"
@@ -45,7 +48,14 @@ func objectColdSequence(e *env) error {
 		})
 		return rate, err
 	}
-	if _, err := e.medians(plainRate.record(plain), rate.record(cached)); err != nil {
+	var diskRate series
+	disk := func() (float64, error) {
+		path, start, length := filepath.Join(e.dir, "plain"), time.Now(), size/4
+		err := writeAndSync(path, io.NewSectionReader(content, 0, length))
+		rate := float64(length) / 1e6 / time.Since(start).Seconds()
+		return rate, errors.Join(err, os.Remove(path))
+	}
+	if _, err := e.medians(plainRate.record(plain), rate.record(cached), diskRate.record(disk)); err != nil {
 		return err
 	}
 	e.table(fmt.Sprintf("A cold object of %d MiB, in reads of 32 KiB. The plain download is timed on its first sixteenth, after its first byte.", size>>20),
@@ -53,7 +63,8 @@ func objectColdSequence(e *env) error {
 			{"MB/s", plainRate.format(0), rate.format(0), ratio(rate.median(), plainRate.median())},
 			{"ms to the first byte", plainFirst.format(1), first.format(1), ratio(first.median(), plainFirst.median())},
 		})
-	return nil
+	_, err := fmt.Fprintf(e.out, "\nThe disk takes a plain file, with one sync, at %s MB/s.\n", diskRate.format(0))
+	return err
 }
 
 func objectScattered(e *env) error {

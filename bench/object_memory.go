@@ -29,7 +29,7 @@ func objectMemory(e *env) error {
 	for _, c := range []struct{ readers, bufferMiB int }{{100, 64}, {100, 16}, {100, 256}, {1000, 64}} {
 		var growth series
 		for range e.rounds {
-			cmd := exec.Command(self, "-chunk", fmt.Sprint(*objectChunkBytes), "object")
+			cmd := exec.Command(self, "object")
 			eachMiB := max(1, e.size(1000, 0)/c.readers)
 			cmd.Env = append(os.Environ(), objectChildVar+"="+fmt.Sprint(e.size(c.readers, 5), eachMiB, c.bufferMiB))
 			cmd.Stderr = os.Stderr
