@@ -7,6 +7,10 @@ const (
 	historyShards  = 64 // so that a resize moves a small part at a time
 	batchLen       = 32
 	tagBits        = 28
+
+	// largeShard is the number of sets from which resizes are spaced. The shards fill evenly, so they would otherwise
+	// all be resized within one eviction.
+	largeShard = 2048
 )
 
 // A ghost is the tag of an evicted key's hash, its class and the time of its last use. Zero is none.
@@ -30,6 +34,7 @@ type historyShard struct {
 // So its hash needs no secret seed, and with a fixed one the same requests always give the same result.
 type History struct {
 	shards [historyShards]historyShard
+	rest   int // the ghosts to come before the next resize
 
 	// Ghosts wait here for a batch to fill or the next Take, so that their sets are fetched from memory together.
 	arrivals []arrival
@@ -56,15 +61,24 @@ func (h *History) Add(key []byte, c Class, lastUse Time, entries int64) {
 	s, tag := h.locate(key)
 	limit := setsFor(entries)
 	switch n := len(s.sets); {
+	case h.rest > 0:
+		h.rest--
 	case n > limit+limit/8+8: // with slack, since the number of entries wavers
-		s.resize(limit)
+		h.resize(s, limit)
 	case n < limit-limit/8 && s.used >= n*len(ghostSet{})/2:
-		s.resize(min(2*n+1, limit))
+		h.resize(s, min(2*n+1, limit))
 	}
 	h.arrivals = append(h.arrivals, arrival{s, ghost(tag<<(64-tagBits)) | ghost(c)<<32 | ghost(lastUse)})
 	if len(h.arrivals) == batchLen {
 		h.addArrivals()
 	}
+}
+
+func (h *History) resize(s *historyShard, sets int) {
+	if len(s.sets) >= largeShard {
+		h.rest = len(s.sets) / 2
+	}
+	s.resize(sets)
 }
 
 func (h *History) addArrivals() {

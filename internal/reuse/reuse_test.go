@@ -83,3 +83,26 @@ func TestHistoryRemembersTheLatestKeysInBoundedRoom(t *testing.T) {
 		}
 	}
 }
+
+func TestLargeShardsAreNotResizedTogether(t *testing.T) {
+	var h History
+	for i := range h.shards {
+		h.shards[i].resize(largeShard)
+	}
+	resized := func() (count int) {
+		for i := range h.shards {
+			if len(h.shards[i].sets) != largeShard {
+				count++
+			}
+		}
+		return count
+	}
+	// The cache has so few entries that every shard is too large.
+	const rest = largeShard / 2
+	for n := range 3 * rest {
+		h.Add([]byte(strconv.Itoa(n)), 0, Time(n), 1000)
+	}
+	if got := resized(); got != 3 {
+		t.Errorf("%d shards were resized in the time for 3", got)
+	}
+}
