@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime/pprof"
 	"sync"
 	"sync/atomic"
 )
@@ -140,7 +139,6 @@ func (f *Flight[T]) announce() {
 // work is a worker's task: it sees a single load through.
 func (f *Flight[T]) work() {
 	defer f.announce()
-	pprof.SetGoroutineLabels(f.load.ctx.values) // a profile shows the load under the read that started it
 	f.load.group.calls.do(f)
 }
 

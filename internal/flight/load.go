@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"runtime/pprof"
 	"time"
 )
 
@@ -124,6 +125,7 @@ func (l *Load[T]) run() {
 		l.finish()
 	}()
 
+	pprof.SetGoroutineLabels(l.ctx.values) // a worker would otherwise keep the labels of the read that made it
 	runErr := g.cfg.Run(l)
 	if runErr == nil {
 		runErr = errNoAnswer
