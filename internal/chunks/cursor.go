@@ -27,7 +27,7 @@ const (
 	streamWindowChunks = 4
 
 	// preloadBytes is how much of a window is copied from the cache ahead of time, so that the disk is kept busy.
-	preloadBytes     = 4 << 20
+	preloadBytes     = 8 << 20
 	maxPreloadChunks = 32
 
 	// hitsToExpectMore is how many chunks in a row must have been cached for the next ones to be taken for cached too.
