@@ -72,4 +72,8 @@ func TestADeleteOfAnObjectReachesEveryNode(t *testing.T) {
 	if read(absent) != after {
 		t.Error("a node that was down during the Delete read the old bytes")
 	}
+
+	contents.Store(&before)
+	w.must(writerNode.Empty(ctx))
+	w.eventually("an Empty reaches the follower", func() bool { return read(follower) == before })
 }

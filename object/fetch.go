@@ -25,7 +25,7 @@ func (c *Cache) body(name string, h head) chunks.Body {
 		Size:      h.info.Size,
 		WholeOnly: h.info.Whole,
 		Transient: h.info.NoCache,
-		OnChanged: func() { c.forget(name, h) },
+		OnChanged: func() { c.forgetVersion(name, h) },
 		OnUse:     func() { c.keepHead(name) },
 	}
 	if h.info.Version != "" {

@@ -123,6 +123,18 @@ func (c *Cache) forget(name string, h head) {
 	c.chunks.Drop(h.id, h.info.Size)
 }
 
+// forgetVersion is forget for a version that the Source no longer has. A later head may be of that version too,
+// if h was deleted or evicted while a Reader went on with it.
+func (c *Cache) forgetVersion(name string, h head) {
+	c.forget(name, h)
+	if h.info.Version == "" || h.info.Size < 0 {
+		return // a chunk was lost, which says nothing of the Source
+	}
+	if later, ok := c.cachedHead(name); ok && later.info.Version == h.info.Version {
+		c.forget(name, later)
+	}
+}
+
 // keepHead counts as a use of name's head. Only an Open reads the head, so during a long read it would otherwise be
 // evicted before the chunks, which are of no use without it.
 func (c *Cache) keepHead(name string) {

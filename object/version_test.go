@@ -45,6 +45,20 @@ func TestTwoVersionsAreNeverSpliced(t *testing.T) {
 	}
 }
 
+func TestAChangeThatAnOlderReaderFindsReachesTheNextOpen(t *testing.T) {
+	bubble(t, func(g *rig) {
+		old := g.put("a", 10*chunk)
+		older := g.reader("a")
+		g.must(g.cache.Delete(ctx, "a"))
+		g.wantAt(g.reader("a"), old, 0, chunk) // the same version, cached anew
+
+		want := g.put("a", 10*chunk)
+		_, err := older.ReadAt(make([]byte, 10), 5*chunk)
+		g.wantError(err, object.ErrChanged)
+		g.wantAll("a", want)
+	})
+}
+
 func TestARevalidationKeepsEveryChunkOfTheSameVersion(t *testing.T) {
 	for _, conditional := range []bool{false, true} {
 		bubble(t, func(g *rig) {
