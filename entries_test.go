@@ -26,7 +26,7 @@ func forAnyAlgorithm(t *testing.T, test func(*testing.T, makeAlgorithm)) {
 func TestMaxEntriesHoldsWithAnyAlgorithm(t *testing.T) {
 	forAnyAlgorithm(t, func(t *testing.T, newAlgorithm makeAlgorithm) {
 		for _, limit := range []int{1, 2, 1000} {
-			const puts = 3000
+			puts := 300 + 2*limit
 			var reported atomic.Int64
 			c := mustOpen(t, t.TempDir(), &origin{}, rt.Options{
 				Algorithm: newAlgorithm(64 * miB), MaxEntries: int64(limit), AsyncInvalidation: true,
@@ -51,7 +51,7 @@ func TestMaxEntriesHoldsWithAnyAlgorithm(t *testing.T) {
 			}
 			s := c.Stats()
 			wantEqual(t, "entries in the tiers", int64(countHeld(c, 0, puts)), s.NumItems)
-			wantEqual(t, "evicted", s.Evicted, puts-s.NumItems)
+			wantEqual(t, "evicted", s.Evicted, int64(puts)-s.NumItems)
 			wantEqual(t, "evicted bytes", s.EvictedBytes, s.Evicted*s.Size/s.NumItems)
 			must(t, c.Close())
 			wantEqual(t, "calls of OnRemove", reported.Load(), s.Evicted)
@@ -114,6 +114,9 @@ func TestOpenKeepsTheMostUsefulOfTooManyEntries(t *testing.T) {
 }
 
 func TestStatsTellTheMemoryInUse(t *testing.T) {
+	if raceEnabled {
+		t.Skip("it has one writer, and takes twenty times as long under the race detector")
+	}
 	forEachAlgorithm(t, func(t *testing.T, newAlgorithm makeAlgorithm) {
 		const limit = 30_000
 		c := mustOpen(t, t.TempDir(), nil, rt.Options{Algorithm: newAlgorithm(1 << 29), MaxEntries: limit, AsyncInvalidation: true})

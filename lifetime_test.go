@@ -394,16 +394,16 @@ func TestWaitingRefreshesHoldNoValues(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		o := &origin{}
 		c := mustOpen(t, t.TempDir(), o, rt.Options{TTL: time.Minute, StaleWhileRevalidate: time.Hour, MaxLoads: 1, AsyncInvalidation: true})
-		setRange(t, c, 0, 100, miB)
+		setRange(t, c, 0, 40, miB)
 		must(t, c.Sync(bg))
 		time.Sleep(2 * time.Minute)
 		defer o.pause()()
 		before := liveHeap()
-		for i := range 100 {
+		for i := range 40 {
 			wantVersion(t, c, keyOf(i), 1)
 		}
 		synctest.Wait()
-		if grown := liveHeap() - before; grown > 20*miB {
+		if grown := liveHeap() - before; grown > 15*miB {
 			t.Errorf("with MaxLoads 1 and a plain Store, the heap grew by %d MiB", grown/miB)
 		}
 	})

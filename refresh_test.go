@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -25,12 +26,16 @@ func openStale(t *testing.T, store rt.Store, count int) (*rt.Cache, []string) {
 	return c, keys
 }
 
-// callSizes returns how many keys each call so far has had.
-func (s *batchStore) callSizes() string {
+func (s *batchStore) callsSoFar() []string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return slices.Clone(s.calls)
+}
+
+// callSizes returns how many keys each call so far has had.
+func (s *batchStore) callSizes() string {
 	var sizes []int
-	for _, call := range s.calls {
+	for _, call := range s.callsSoFar() {
 		sizes = append(sizes, 1+strings.Count(call, "+"))
 	}
 	return fmt.Sprint(sizes)
@@ -99,7 +104,7 @@ func TestHalfAFailedRefreshKeepsItsValuesAndBacksOff(t *testing.T) {
 			time.Sleep(200 * time.Millisecond)
 		}
 		time.Sleep(time.Second)
-		wantEqual(t, "calls", fmt.Sprint(store.calls), "[a+x1+x2+absent x1+x2]")
+		wantEqual(t, "calls", fmt.Sprint(store.callsSoFar()), "[a+x1+x2+absent x1+x2]")
 	})
 }
 
