@@ -12,6 +12,7 @@ import (
 // A Cache holds a Transport's entries. [*readthrough.Cache] is one, and so is *fleet.Cache.
 type Cache interface {
 	Lookup(ctx context.Context, dst, key []byte) (readthrough.Result, error)
+	Refresh(ctx context.Context, key []byte) (readthrough.Result, error)
 	Peek(key []byte) (readthrough.Result, error)
 	MaxValueBytes() int64
 

@@ -129,11 +129,9 @@ func (t *Transport) lookup(q *query, at place, dst []byte) outcome {
 
 // reload revalidates an entry that the cache would serve. Other requests go on getting it meanwhile.
 func (t *Transport) reload(q *query, at place) outcome {
-	t.reloading.Store(at.key, nil)
-	defer t.reloading.Delete(at.key)
 	q.reloadKey = ""
 	x := &exchange{Context: q.req.Context(), at: at, query: *q}
-	result, err := t.local.Refresh(x, []byte(at.key))
+	result, err := t.cache.Refresh(x, []byte(at.key))
 	out := x.outcome(result, err)
 	out.reason = "request"
 	return out

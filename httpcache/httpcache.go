@@ -99,7 +99,6 @@ type Transport struct {
 	bodyLimit  int64 // of any body
 
 	passes    *passList
-	reloading sync.Map      // the keys whose loads must reach the origin
 	listsMu   sync.Mutex    // held while a list of variants is rewritten
 	fillSlots chan struct{} // a token for each download that no request waits for
 	buffers   sync.Pool     // of *hitBuffer

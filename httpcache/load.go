@@ -47,10 +47,7 @@ func (s store) Load(ctx context.Context, req readthrough.Request) (readthrough.R
 
 func (s store) UseLocal(cache *readthrough.Cache) { s.t.local = cache }
 
-func (s store) IsLocalKey(key []byte) bool {
-	_, reloading := s.t.reloading.Load(string(key))
-	return reloading || chunks.IsKey(key)
-}
+func (s store) IsLocalKey(key []byte) bool { return chunks.IsKey(key) }
 
 func (s store) IsLocalAnswer(resp readthrough.Response) bool {
 	return stored.ParseHead(resp.Metadata, nil).Chunks != nil

@@ -33,9 +33,12 @@ import (
 //	s3                   start an S3 service with a bucket "assets": sets $S3, and logs each request to s3.log
 //	redis NAME ARGS...   start redis-server, on $REDIS_PORT
 //	tls                  start an HTTPS server: sets $TLS_ORIGIN, and writes its cert.pem and key.pem
-//	signal NAME SIGNAL   send TERM or KILL
+//	signal NAME SIGNAL   send TERM, KILL or HUP
 //	exited NAME          wait for the process, which must succeed
 //	until REGEXP CMD...  run a program until its output matches
+//	random FILE BYTES    write a file that has no two parts alike, and is an hour old
+//	zip FILE DIR         put a directory in a zip file, under its own name
+//	unzip FILE DIR       unpack a zip file from testdata
 func TestServe(t *testing.T) {
 	if _, err := exec.LookPath("curl"); err != nil {
 		t.Skip("these tests need curl")
@@ -60,6 +63,7 @@ func TestServe(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"serve": scriptServe, "origin": scriptOrigin, "s3": scriptS3, "redis": scriptRedis, "tls": scriptTLS,
 			"signal": scriptSignal, "exited": scriptExited, "until": scriptUntil,
+			"random": scriptRandom, "zip": scriptZip, "unzip": scriptUnzip,
 		},
 	})
 }
@@ -127,7 +131,7 @@ func scriptRedis(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 func scriptSignal(ts *testscript.TestScript, _ bool, args []string) {
-	signal := map[string]os.Signal{"TERM": syscall.SIGTERM, "KILL": syscall.SIGKILL}[args[1]]
+	signal := map[string]os.Signal{"TERM": syscall.SIGTERM, "KILL": syscall.SIGKILL, "HUP": syscall.SIGHUP}[args[1]]
 	ts.Check(ts.Value(processes{}).(*running).byName[args[0]].Process.Signal(signal))
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -54,7 +55,7 @@ func (b *Bucket) RoundTrip(req *http.Request) (*http.Response, error) {
 	switch {
 	case refusal != nil:
 		return refusal, nil
-	case req.URL.Query().Has("versionId"):
+	case namesVersion(req.URL.RawQuery):
 		return textResponse(req, http.StatusBadRequest, "versionId is not supported: only the latest version of an object is served"), nil
 	case !isObjectName(name):
 		return notFound(req), nil
@@ -76,6 +77,17 @@ func (b *Bucket) RoundTrip(req *http.Request) (*http.Response, error) {
 		return b.get(req, name, "")
 	}
 	return resp, nil
+}
+
+// namesVersion reads the query itself, since package url would skip a parameter whose value is malformed.
+func namesVersion(query string) bool {
+	for parameter := range strings.SplitSeq(query, "&") {
+		name, _, _ := strings.Cut(parameter, "=")
+		if name, err := url.QueryUnescape(name); err == nil && name == "versionId" {
+			return true
+		}
+	}
+	return false
 }
 
 // head returns the response to req if a HEAD is enough for it, or else nil. A failure is left for a GET to explain.

@@ -165,6 +165,7 @@ func (r *rig) start(ctx context.Context, request string, body io.Reader, fields 
 	}
 	req.URL.Opaque = target
 	setFields(req.Header, fields...)
+	req.Host = req.Header.Get("Host")
 	return r.client.Do(req)
 }
 
