@@ -2,11 +2,8 @@ package main
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -15,8 +12,6 @@ import (
 	"regexp"
 	"runtime"
 	"strconv"
-	"strings"
-	"sync/atomic"
 	"time"
 )
 
@@ -24,44 +19,12 @@ const (
 	pageBytes      = 4096
 	wrkConnections = 64
 	coldClients    = 1000
-	coldDelay      = 200 * time.Millisecond // of the origin, for a cold URL
 )
 
-// nginxConfig is nginx at its best for hits: a worker for each core, no log, connections that last, and
-// cache files that stay open.
-const nginxConfig = `%s
-daemon off;
-pid nginx.pid;
-worker_processes %d;
-worker_rlimit_nofile 16384;
-events { worker_connections 4096; }
-http {
-	access_log off;
-	sendfile on;
-	tcp_nopush on;
-	keepalive_requests 100000000;
-	open_file_cache max=10000;
-	client_body_temp_path temp;
-	proxy_temp_path temp;
-	fastcgi_temp_path temp;
-	uwsgi_temp_path temp;
-	scgi_temp_path temp;
-	proxy_cache_path nginx-cache keys_zone=pages:16m use_temp_path=off;
-	server {
-		listen %s reuseport backlog=4096;
-		location / {
-			proxy_pass %s;
-			proxy_cache pages;
-			proxy_cache_lock on;
-		}
-	}
-}
-`
-
-// wrkScript walks through the URLs with requests that are made beforehand.
+// wrkScript walks through the URLs with requests that are made beforehand. Its arguments are their number and their size.
 const wrkScript = `local requests, i = {}, 0
 function init(args)
-	for n = 1, tonumber(args[1]) do requests[n] = wrk.format("GET", "/page/" .. n) end
+	for n = 1, tonumber(args[1]) do requests[n] = wrk.format("GET", "/page/" .. n .. "?" .. args[2]) end
 end
 function request()
 	i = i % #requests + 1
@@ -69,12 +32,28 @@ function request()
 end
 `
 
-// A proxyBench is an origin, with both proxies in front of it.
+// browserFields are what a browser sends for a stylesheet.
+var browserFields = []string{
+	"Connection: keep-alive",
+	`sec-ch-ua-platform: "Linux"`,
+	"User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/131.0.0.0 Safari/537.36",
+	`sec-ch-ua: "Google Chrome";v="131", "Chromium";v="131", "Not_A Brand";v="24"`,
+	"sec-ch-ua-mobile: ?0",
+	"Accept: text/css,*/*;q=0.1",
+	"Sec-Fetch-Site: same-origin",
+	"Sec-Fetch-Mode: no-cors",
+	"Sec-Fetch-Dest: style",
+	"Referer: https://www.example.com/articles/caching",
+	"Accept-Encoding: gzip, deflate, br, zstd",
+	"Accept-Language: en-GB,en;q=0.9,de;q=0.8",
+}
+
+// A proxyBench is an origin, for both proxies to stand in front of.
 type proxyBench struct {
 	*env
-	requests    atomic.Int64 // to the origin
-	coldURLs    int
-	ours, nginx string // URLs
+	origin   string // its URL
+	served   proxyOrigin
+	newPaths int
 }
 
 func runProxy(e *env) error {
@@ -84,168 +63,113 @@ func runProxy(e *env) error {
 		}
 	}
 	b := &proxyBench{env: e}
-	origin := httptest.NewServer(http.HandlerFunc(b.serveOrigin))
+	origin := httptest.NewServer(&b.served)
 	defer origin.Close()
-	stop, err := b.startProxies(origin.URL)
-	defer stop()
-	if err != nil {
+	b.origin = origin.URL
+	if err := errors.Join(b.buildCommand(), os.WriteFile(filepath.Join(b.dir, "walk.lua"), []byte(wrkScript), 0o600)); err != nil {
 		return err
 	}
+	if err := b.runHits(); err != nil {
+		return err
+	}
+	return b.runStreams()
+}
 
+// newResource returns one that no proxy has seen.
+func (b *proxyBench) newResource(prefix string, size int64) resource {
+	b.newPaths++
+	return resource{fmt.Sprint(prefix, b.newPaths), size}
+}
+
+// A proxyTrial measures a running proxy once.
+type proxyTrial func(*proxyServer) (float64, error)
+
+// sample starts both proxies on an empty directory, and returns the results of each in the order of the rounds.
+func (b *proxyBench) sample(measure proxyTrial, flags ...string) ([][]float64, error) {
+	dir, err := os.MkdirTemp(b.dir, "")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(dir)
+	var trials []trial
+	for _, start := range b.starters(flags...) {
+		p, err := start(dir)
+		if err != nil {
+			return nil, err
+		}
+		defer p.stop()
+		trials = append(trials, func() (float64, error) { return measure(p) })
+	}
+	return b.takeTurns(trials...)
+}
+
+// A hitsCase is a load that wrk makes.
+type hitsCase struct {
+	name   string
+	urls   int
+	size   int64
+	fields []string
+}
+
+func (b *proxyBench) runHits() error {
+	many := b.size(5000, 100)
 	var rows [][]string
-	for _, urls := range []int{1, e.size(5000, 100)} {
-		name := fmt.Sprint("urls=", urls)
-		if !e.wants(name) {
+	for _, c := range []hitsCase{
+		{"urls=1", 1, pageBytes, nil},
+		{fmt.Sprint("urls=", many), many, pageBytes, nil},
+		{"browser", many, pageBytes, browserFields},
+		{"size=1MiB", 16, 1 << 20, nil},
+	} {
+		if !b.wants(c.name) {
 			continue
 		}
-		rates, err := e.medians(b.hits(b.ours, urls), b.hits(b.nginx, urls))
+		rates, err := b.sample(func(p *proxyServer) (float64, error) { return b.hits(p, c) })
 		if err != nil {
 			return err
 		}
-		rows = append(rows, []string{name, fmt.Sprintf("%.0f", rates[0]), fmt.Sprintf("%.0f", rates[1]), e.lead("serve: "+name, rates[0], rates[1])})
+		ours, nginx := medianOf(rates[0]), medianOf(rates[1])
+		b.lead("serve: "+c.name, ours, nginx)
+		rows = append(rows, []string{c.name, fmt.Sprintf("%.0f", ours), fmt.Sprintf("%.0f", nginx), ratioOfRounds(rates[0], rates[1])})
 	}
-	e.table(fmt.Sprintf("Hits of 4 KiB a second, under wrk with %d connections", wrkConnections),
+	b.table(fmt.Sprintf("Hits a second, of 4 KiB unless it says otherwise, under wrk with %d connections", wrkConnections),
 		[]string{"case", "readthrough", "nginx", "ratio"}, rows)
-
-	if e.wants("cold") {
-		counts, err := e.medians(b.cold(b.ours), b.cold(b.nginx))
-		if err != nil {
-			return err
-		}
-		e.table(fmt.Sprintf("Requests to the origin from %d clients on one cold URL", coldClients),
-			[]string{"case", "readthrough", "nginx"}, [][]string{{"cold", fmt.Sprint(counts[0]), fmt.Sprint(counts[1])}})
-	}
 	return nil
-}
-
-// pageAt returns a body that shows which URL it belongs to.
-func pageAt(path string) []byte { return bytes.Repeat([]byte(path+" "), pageBytes)[:pageBytes] }
-
-func (b *proxyBench) serveOrigin(w http.ResponseWriter, r *http.Request) {
-	b.requests.Add(1)
-	if strings.HasPrefix(r.URL.Path, "/cold/") {
-		time.Sleep(coldDelay)
-	}
-	w.Header().Set("Cache-Control", "max-age=3600")
-	w.Header().Set("Content-Type", "text/plain")
-	w.Header().Set("Content-Length", strconv.Itoa(pageBytes))
-	w.Header().Set("Etag", `"1"`)
-	_, _ = w.Write(pageAt(r.URL.Path)) // the client checks what arrives
-}
-
-// startProxies builds the command and starts it and nginx. Call stop even after an error.
-func (b *proxyBench) startProxies(origin string) (stop func(), err error) {
-	var started []*exec.Cmd
-	stop = func() {
-		for _, cmd := range started {
-			_ = cmd.Process.Signal(os.Interrupt) // it may have ended
-			_ = cmd.Wait()
-		}
-	}
-	start := func(program string, args func(address string) ([]string, error)) (string, error) {
-		l, err := net.Listen("tcp", "127.0.0.1:0")
-		if err != nil {
-			return "", err
-		}
-		address := l.Addr().String()
-		l.Close()
-		list, err := args(address)
-		if err != nil {
-			return "", err
-		}
-		cmd := exec.Command(program, list...)
-		var output bytes.Buffer
-		cmd.Stderr = &output
-		if err := cmd.Start(); err != nil {
-			return "", err
-		}
-		started = append(started, cmd)
-		for range 500 {
-			if err = checkPage(http.DefaultClient, "http://"+address, "/ready"); err == nil {
-				return "http://" + address, nil
-			}
-			time.Sleep(10 * time.Millisecond)
-		}
-		stop()
-		return "", fmt.Errorf("%s did not start: %w\n%s", program, err, &output)
-	}
-
-	binary := filepath.Join(b.dir, "readthrough")
-	build := exec.Command("go", "build", "-o", binary, "./cmd/readthrough")
-	build.Dir = ".."
-	if output, err := build.CombinedOutput(); err != nil {
-		return stop, fmt.Errorf("build the command (run this from bench/): %w\n%s", err, output)
-	}
-	b.ours, err = start(binary, func(address string) ([]string, error) {
-		return []string{"serve", "--origin", origin, "--dir", filepath.Join(b.dir, "cache"), "--listen", address, "--admin", "off"}, nil
-	})
-	if err != nil {
-		return stop, err
-	}
-	b.nginx, err = start("nginx", func(address string) ([]string, error) {
-		user := ""
-		if os.Getuid() == 0 {
-			user = "user root;" // or its workers could not enter the directory
-		}
-		config := fmt.Appendf(nil, nginxConfig, user, runtime.NumCPU(), address, origin)
-		return []string{"-p", b.dir, "-c", "nginx.conf"}, os.WriteFile(filepath.Join(b.dir, "nginx.conf"), config, 0o600)
-	})
-	return stop, errors.Join(err, os.WriteFile(filepath.Join(b.dir, "walk.lua"), []byte(wrkScript), 0o600))
-}
-
-func checkPage(client *http.Client, proxy, path string) error {
-	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
-	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, proxy+path, nil)
-	if err != nil {
-		return err
-	}
-	resp, err := client.Do(req)
-	if err != nil {
-		return err
-	}
-	defer resp.Body.Close()
-	body, err := io.ReadAll(resp.Body)
-	if err == nil && (resp.StatusCode != http.StatusOK || !bytes.Equal(body, pageAt(path))) {
-		err = fmt.Errorf("%s%s: status %d, and a wrong body of %d bytes", proxy, path, resp.StatusCode, len(body))
-	}
-	return err
 }
 
 var wrkRate = regexp.MustCompile(`Requests/sec:\s+([\d.]+)`)
 
 // hits checks every page, which the first time fills the cache, and then runs wrk. No request may fail or miss.
-func (b *proxyBench) hits(proxy string, urls int) trial {
-	return func() (float64, error) {
-		for n := range urls {
-			if err := checkPage(http.DefaultClient, proxy, fmt.Sprint("/page/", n+1)); err != nil {
-				return 0, err
-			}
+func (b *proxyBench) hits(p *proxyServer, c hitsCase) (float64, error) {
+	for n := range c.urls {
+		if err := p.check(http.DefaultClient, resource{fmt.Sprint("/page/", n+1), c.size}); err != nil {
+			return 0, err
 		}
-		args := []string{fmt.Sprint("-t", max(runtime.NumCPU()/2, 1)), fmt.Sprint("-c", wrkConnections), fmt.Sprint("-d", b.size(3, 1)), proxy + "/page/1"}
-		if urls > 1 {
-			args = append(args, "-s", filepath.Join(b.dir, "walk.lua"), "--", strconv.Itoa(urls))
-		}
-		before := b.requests.Load()
-		output, err := exec.Command("wrk", args...).CombinedOutput()
-		rate := wrkRate.FindSubmatch(output)
-		if err != nil || rate == nil || bytes.Contains(output, []byte("Non-2xx")) || bytes.Contains(output, []byte("Socket errors")) {
-			return 0, errors.Join(err, fmt.Errorf("wrk failed:\n%s", output))
-		}
-		if misses := b.requests.Load() - before; misses != 0 {
-			return 0, fmt.Errorf("%s missed %d times under wrk", proxy, misses)
-		}
-		return strconv.ParseFloat(string(rate[1]), 64)
 	}
+	args := []string{fmt.Sprint("-t", max(runtime.NumCPU()/2, 1)), fmt.Sprint("-c", wrkConnections), fmt.Sprint("-d", b.size(2, 1))}
+	for _, field := range c.fields {
+		args = append(args, "-H", field)
+	}
+	args = append(args, p.url+resource{"/page/1", c.size}.target())
+	if c.urls > 1 {
+		args = append(args, "-s", filepath.Join(b.dir, "walk.lua"), "--", strconv.Itoa(c.urls), fmt.Sprint(c.size))
+	}
+	before := b.served.requests.Load()
+	output, err := exec.Command("wrk", args...).CombinedOutput()
+	rate := wrkRate.FindSubmatch(output)
+	if err != nil || rate == nil || bytes.Contains(output, []byte("Non-2xx")) || bytes.Contains(output, []byte("Socket errors")) {
+		return 0, errors.Join(err, fmt.Errorf("wrk failed:\n%s", output))
+	}
+	if misses := b.served.requests.Load() - before; misses != 0 {
+		return 0, fmt.Errorf("%s missed %d times under wrk", p.cmd.Path, misses)
+	}
+	return strconv.ParseFloat(string(rate[1]), 64)
 }
 
 // cold counts the origin's requests while many clients, each on a connection of its own, ask for a new URL.
-func (b *proxyBench) cold(proxy string) trial {
-	return func() (float64, error) {
-		b.coldURLs++
-		client := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
-		before := b.requests.Load()
-		_, err := timeThreads(coldClients, func(int) error { return checkPage(client, proxy, fmt.Sprint("/cold/", b.coldURLs)) })
-		return float64(b.requests.Load() - before), err
-	}
+func (b *proxyBench) cold(p *proxyServer) (float64, error) {
+	page := b.newResource("/cold/", pageBytes)
+	client := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: 30 * time.Second}
+	before := b.served.requests.Load()
+	_, err := timeThreads(coldClients, func(int) error { return p.check(client, page) })
+	return float64(b.served.requests.Load() - before), err
 }
