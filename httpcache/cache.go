@@ -28,7 +28,7 @@ type Cache interface {
 }
 
 // Cache returns the cache under t: to purge many URLs with DeletePrefix or Empty, to Sync, or for package promstats.
-// Its Close is t's.
+// Its Close is t's. Only RoundTrip can load a response, so leave Lookup and Refresh to t.
 //
 // The keys of a URL start with the URL, such as "https://example.com/a?b", with its host in lower case and without
 // a default port. In a Gateway they start with "a?b".

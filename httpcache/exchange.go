@@ -40,6 +40,10 @@ type report struct {
 	variant    *readthrough.Result
 }
 
+func newExchange(q *query, at place) *exchange {
+	return &exchange{Context: q.req.Context(), at: at, query: *q}
+}
+
 type exchangeKey struct{}
 
 // Value lets a load find the exchange, at no cost to a hit.

@@ -25,15 +25,15 @@ type outcome struct {
 	reason string // why the request waited for the origin, as Cache-Status has it; empty for a hit
 }
 
-// A readFunc reads one key for a query.
-type readFunc func(t *Transport, q *query, at place, dst []byte) outcome
+// A readFunc reads one key for a query. buf is room for the key and the body, or nil.
+type readFunc func(t *Transport, q *query, at place, buf *hitBuffer) outcome
 
-// find reads the URL's key, and from there the keys of q's variant. dst is room for the body.
-func (t *Transport) find(q *query, read readFunc, dst []byte) outcome {
+// find reads the URL's key, and from there the keys of q's variant.
+func (t *Transport) find(q *query, read readFunc, buf *hitBuffer) outcome {
 	// Each index after the first is for fields that the origin had not named before.
 	const maxKeys = 5
 	at := t.firstPlace(q)
-	out := read(t, q, at, dst)
+	out := read(t, q, at, buf)
 	for range maxKeys {
 		next, goesOn := nextPlace(q, at, &out)
 		if !goesOn {
@@ -44,7 +44,7 @@ func (t *Transport) find(q *query, read readFunc, dst []byte) outcome {
 			out.Result, out.variant = *out.variant, nil
 			continue
 		}
-		out = read(t, q, at, dst)
+		out = read(t, q, at, buf)
 		if out.reason == "uri-miss" {
 			out.reason = "vary-miss"
 		}
@@ -80,27 +80,29 @@ func (t *Transport) predatesVary(at place, metadata []byte) bool {
 }
 
 // peek is the readFunc that takes whatever is held, however stale.
-func (t *Transport) peek(_ *query, at place, _ []byte) (out outcome) {
+func (t *Transport) peek(_ *query, at place, _ *hitBuffer) (out outcome) {
 	out.Result, out.err = t.local.Peek([]byte(at.key))
 	return out
 }
 
 // readHit is the readFunc that leaves a miss uncounted and unloaded. An entry that goes between its two calls
 // is loaded all the same, which does no harm.
-func (t *Transport) readHit(q *query, at place, dst []byte) outcome {
-	if !t.local.Contains([]byte(at.key)) {
+func (t *Transport) readHit(q *query, at place, buf *hitBuffer) outcome {
+	buf.key = append(buf.key[:0], at.key...)
+	if !t.local.Contains(buf.key) {
 		return outcome{err: readthrough.ErrNotFound}
 	}
-	return t.lookup(q, at, dst)
+	x := newExchange(q, at)
+	return x.outcome(t.cache.Lookup(x, buf.body, buf.key))
 }
 
 // readThrough is the readFunc that asks the origin when it has to.
-func (t *Transport) readThrough(q *query, at place, dst []byte) outcome {
+func (t *Transport) readThrough(q *query, at place, _ *hitBuffer) outcome {
 	if at.key == q.reloadKey {
 		return t.reload(q, at)
 	}
 	if t.local.Contains([]byte(at.key)) {
-		return t.lookup(q, at, dst)
+		return t.lookup(q, at)
 	}
 
 	held, err := t.local.Peek([]byte(at.key))
@@ -113,7 +115,7 @@ func (t *Transport) readThrough(q *query, at place, dst []byte) outcome {
 	if !ok {
 		return outcome{err: errPass}
 	}
-	out := t.lookup(q, at, dst)
+	out := t.lookup(q, at)
 	t.passes.leave(at.key, claim, out.stream != nil || errors.Is(out.err, errPass))
 	if isHeld && out.reason != "" {
 		out.reason = "stale"
@@ -121,18 +123,16 @@ func (t *Transport) readThrough(q *query, at place, dst []byte) outcome {
 	return out
 }
 
-func (t *Transport) lookup(q *query, at place, dst []byte) outcome {
-	x := &exchange{Context: q.req.Context(), at: at, query: *q}
-	result, err := t.cache.Lookup(x, dst, []byte(at.key))
-	return x.outcome(result, err)
+func (t *Transport) lookup(q *query, at place) outcome {
+	x := newExchange(q, at)
+	return x.outcome(t.cache.Lookup(x, nil, []byte(at.key)))
 }
 
 // reload revalidates an entry that the cache would serve. Other requests go on getting it meanwhile.
 func (t *Transport) reload(q *query, at place) outcome {
 	q.reloadKey = ""
-	x := &exchange{Context: q.req.Context(), at: at, query: *q}
-	result, err := t.cache.Refresh(x, []byte(at.key))
-	out := x.outcome(result, err)
+	x := newExchange(q, at)
+	out := x.outcome(t.cache.Refresh(x, []byte(at.key)))
 	out.reason = "request"
 	return out
 }

@@ -8,8 +8,8 @@ import (
 	stored "github.com/readthrough/readthrough/internal/httpcache"
 )
 
-// A hitBuffer is room for one response.
-type hitBuffer struct{ head, body []byte }
+// A hitBuffer is room for one response and its key.
+type hitBuffer struct{ key, head, body []byte }
 
 // WriteHit is for a server that writes HTTP/1.1 itself, and is much faster than RoundTrip. If req is a plain GET, and
 // the cache has its response with a body that is small enough to be in one piece, WriteHit calls send with that response
@@ -27,8 +27,8 @@ func (t *Transport) WriteHit(req *http.Request, send func(head, body []byte)) bo
 	}
 	defer t.buffers.Put(buf)
 
-	out := t.find(&q, (*Transport).readHit, buf.body)
-	if out.err != nil || out.reason != "" || stored.ParseHead(out.Metadata, nil).Chunks != nil {
+	out := t.find(&q, (*Transport).readHit, buf)
+	if out.err != nil || out.reason != "" || len(out.Value) == 0 && stored.ParseHead(out.Metadata, nil).Chunks != nil {
 		out.close()
 		return false
 	}

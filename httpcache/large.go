@@ -2,6 +2,7 @@ package httpcache
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -196,6 +197,10 @@ func (c *chunkedContent) open(spans []span) ([]io.Reader, error) {
 		return nil, c.explain(err)
 	}
 	readers[0] = begun
+	if int64(begun.Buffered()) == first.length { // a short range, which can then go out with its header
+		all, _ := begun.Peek(begun.Buffered()) // what is buffered is there
+		readers[0] = bytes.NewReader(all)
+	}
 	return readers, nil
 }
 

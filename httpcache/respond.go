@@ -184,6 +184,7 @@ func setBody(resp *http.Response, body content, ranges []byteRange) error {
 	resp.Body = readCloser{reader, body}
 	if inMemory, ok := reader.(*bytes.Reader); ok {
 		resp.Body = memoryBody{inMemory}
+		return body.Close()
 	}
 	return nil
 }

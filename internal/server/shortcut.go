@@ -49,38 +49,31 @@ func (s *Server) tryShortcut(shortcut Shortcut, w http.ResponseWriter, r *http.R
 	s.hijacked.Add(1)
 	defer s.hijacked.Done()
 
-	var c *conn
-	var err error
+	l := &shortcutLoop{server: s, shortcut: shortcut, socket: noSocket}
 	returned, release := false, func() bool { return false }
 	defer func() {
-		if release(); c != nil && !returned {
-			c.Close()
+		release()
+		if l.conn != nil && !returned {
+			l.conn.Close()
 		}
 	}()
-	send := func(head, body []byte) {
-		if c == nil {
-			if c, err = hijack(w); err != nil {
-				panic(http.ErrAbortHandler)
-			}
-			release = context.AfterFunc(s.drained, func() { c.Close() })
+	isAnswered := shortcut.TryServe(r, func(head, body []byte) {
+		c, err := hijack(w)
+		if err != nil {
+			panic(http.ErrAbortHandler)
 		}
-		_, err = c.writeBoth(head, body)
-	}
-	if !shortcut.TryServe(r, send) {
+		l.conn = c
+		release = context.AfterFunc(s.drained, func() { c.Close() })
+		l.send(head, body)
+	})
+	if !isAnswered {
 		return false
 	}
 
-	stopWatching := context.AfterFunc(s.draining, func() { _ = c.SetReadDeadline(time.Now()) }) // to end a read
+	stopWatching := context.AfterFunc(s.draining, func() { _ = l.conn.SetReadDeadline(time.Now()) }) // to end a read
 	defer stopWatching()
-	buf, parser := make([]byte, 4096), newRequestParser(r.RemoteAddr)
-	for err == nil && s.awaitRequest(c, buf) {
-		next, length := parser.parse(c.unread)
-		if next == nil || !shortcut.TryServe(next, send) {
-			returned = stopWatching() && s.returned.put(c)
-			break
-		}
-		c.unread = c.unread[length:]
-	}
+	l.run(r.RemoteAddr)
+	returned = l.refused && stopWatching() && s.returned.put(l.conn)
 	return true
 }
 
@@ -93,19 +86,6 @@ func hijack(w http.ResponseWriter) (*conn, error) {
 	ahead, _ := buffered.Peek(buffered.Reader.Buffered()) // what is buffered is there
 	c.unread = slices.Concat(ahead, c.unread)
 	return c, nil
-}
-
-// awaitRequest reports whether c has bytes unread, and reads into buf if need be. It is false once the Server drains.
-func (s *Server) awaitRequest(c *conn, buf []byte) bool {
-	// In this order, or the new deadline could undo the one that Drain sets.
-	if c.SetReadDeadline(time.Now().Add(idleTimeout)) != nil || s.draining.Err() != nil {
-		return false
-	}
-	if len(c.unread) == 0 {
-		n, _ := c.Conn.Read(buf) // every error ends the connection
-		c.unread = buf[:n]
-	}
-	return len(c.unread) > 0
 }
 
 // returnedConns is the listener from which net/http gets its connections back.
