@@ -10,6 +10,7 @@ import (
 )
 
 // A Cache holds a Transport's entries. [*readthrough.Cache] is one, and so is *fleet.Cache.
+// Its methods are theirs. See [Transport.Cache] and [Options.OpenCache].
 type Cache interface {
 	Lookup(ctx context.Context, dst, key []byte) (readthrough.Result, error)
 	Refresh(ctx context.Context, key []byte) (readthrough.Result, error)

@@ -79,12 +79,12 @@ const (
 )
 
 // A Transport answers requests from a cache, and sends the others on. It is safe for concurrent use.
-//
-// It reads through a [readthrough.Cache], whose Store makes the requests: see load. A response that may be shared
-// becomes an entry, with its status and header as the metadata. The load returns once it has the header and a body
-// that is small and quick. Any other body goes on to package chunks, and the entry only names it.
-// A response that cannot be shared goes to the request that started the load: see exchange.
 type Transport struct {
+	// A Transport reads through a readthrough.Cache, whose Store makes the requests: see load. A response that may be shared
+	// becomes an entry, with its status and header as the metadata. The load returns once it has the header and a body
+	// that is small and quick. Any other body goes on to package chunks, and the entry only names it.
+	// A response that cannot be shared goes to the request that started the load: see exchange.
+
 	next http.RoundTripper
 	opts Options
 	role stored.Role
