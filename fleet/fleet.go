@@ -77,6 +77,7 @@ type Cache struct {
 	applied     position  // local reflects every event up to here
 	lastContact time.Time // when applied was last known to be the log's end
 	trustedAt   time.Time // local has missed no event from before then: lastContact, or a later drop of all entries
+	unlimitedAt time.Time // when Redis last said that records cannot take the log's room
 	history     history
 	awaited     map[uint64]*pendingWrite // this node's events, by tag, until they come back
 	refreshing  map[string]int           // how many calls of Refresh are under way, by key; its loads accept no record

@@ -143,3 +143,19 @@ func TestALeaseIsReleasedIfItsGrantIsLost(t *testing.T) {
 	a.want("k", "k@0")
 	b.want("k", "k@0")
 }
+
+func TestALimitThatIsSetLaterIsNoticed(t *testing.T) {
+	w := newWorld(t)
+	n := w.node()
+	n.wantSharing()
+	w.redis.Do(t, "CONFIG", "SET", "maxmemory", fmt.Sprint(w.infoNumber("used_memory")*3/2))
+	next := 0
+	w.eventually("a record is refused", func() bool {
+		next++
+		n.read(fmt.Sprint(next))
+		return n.LinkStats().RefusedRecords > 0
+	})
+	if s := n.LinkStats(); s.Errors != 0 {
+		t.Errorf("Redis ran out of memory first: %+v", s)
+	}
+}

@@ -53,7 +53,7 @@ func newScripts() scripts {
 		verify:  newScript(requirePrimaryLua+logLua+verifyLua, 4),
 		acquire: newScript(currentLua+acquireLua, 4),
 		renew:   newScript(renewLua, 0),
-		finish:  newScript(currentLua+hasRoomLua+finishLua, 2),
+		finish:  newScript(currentLua+roomLua+finishLua, 3),
 	}
 }
 

@@ -17,6 +17,10 @@ import (
 // and lets the nodes load side by side. Otherwise they would take the lease in turn, and the last would wait for all the others.
 const passFor = time.Second
 
+// unlimitedFor is how long a node trusts the answer that records cannot take the log's room.
+// To ask with every record would add half to what a load costs Redis.
+const unlimitedFor = time.Second
+
 // currentLua starts the scripts on a record and its lease, which are KEYS[1] and KEYS[2]. Each of the two holds a position
 // from its ninth byte on. It is current unless that is before the epoch ARGV[1] and the seq ARGV[2]. ARGV[3] is the caller's lease.
 const currentLua = `
@@ -52,23 +56,24 @@ end
 return {outcome, now[1], now[2], ''}
 `
 
-// hasRoomLua tells whether a record leaves the log the room that it needs: the bytes wanted and a tenth of maxmemory,
+// roomLua tells whether a record leaves the log the room that it needs: the bytes wanted and a tenth of maxmemory,
 // but at most half of maxmemory. The record is in Redis's memory already, as an argument, and storing it makes one more copy.
 //
-// Under a volatile policy Redis makes room by itself, as it evicts records and never the log.
-// If INFO is refused, the record is stored, and the error is the second result.
-const hasRoomLua = `
-local function hasRoom(size, wanted)
+// The answer is 'enough', 'full' or 'unlimited'. The last is for a Redis with no maxmemory, or with a volatile policy,
+// under which it evicts records and never the log. If wanted is 0 or INFO is refused, the answer is 'unknown'.
+const roomLua = `
+local function room(size, wanted)
+	if wanted == 0 then return 'unknown' end
 	local info, err = try('INFO', 'memory')
-	if err then return true, err end
+	if err then return 'unknown', err end
 	local function field(name)
 		local _, last = string.find(info, '\n' .. name .. ':', 1, true)
 		return last and string.match(info, '^[^\r]*', last + 1) or ''
 	end
 	local limit = tonumber(field('maxmemory')) or 0
-	if limit == 0 or string.find(field('maxmemory_policy'), '^volatile') then return true end
+	if limit == 0 or string.find(field('maxmemory_policy'), '^volatile') then return 'unlimited' end
 	local used = (tonumber(field('used_memory')) or 0) - (tonumber(field('mem_not_counted_for_evict')) or 0)
-	return used + size + math.min(wanted + limit / 10, limit / 2) <= limit
+	return used + size + math.min(wanted + limit / 10, limit / 2) <= limit and 'enough' or 'full'
 end
 `
 
@@ -76,16 +81,19 @@ end
 // one is there or it would not leave the room ARGV[7]. Whatever becomes of the record, it gives up the lease.
 // If ARGV[6] is not 0 and there is no record for those who wait, it leaves a pass for that many milliseconds.
 //
-// It returns the outcome, and any error that it has passed over. The lease is deleted before the pass is set, because
-// Redis lets a script that has written go on when its memory is full.
+// It returns the outcome, any error that it has passed over, and the room that it found.
+// The lease is deleted before the pass is set, because Redis lets a script that has written go on when its memory is full.
 const finishLua = `
+local roomFound = 'unknown'
+
 local function store()
 	if ARGV[4] == '' then return 'none' end
 	local old, err = try('GETRANGE', KEYS[1], 0, 23)
 	if err then return 'none', err end
 	if current(old) then return 'stored' end
-	local room, infoErr = hasRoom(#ARGV[4], tonumber(ARGV[7]))
-	if not room then return 'full' end
+	local infoErr
+	roomFound, infoErr = room(#ARGV[4], tonumber(ARGV[7]))
+	if roomFound == 'full' then return 'full' end
 	local _, setErr = try('SET', KEYS[1], ARGV[4], 'PXAT', ARGV[5])
 	if not setErr then return 'stored', infoErr end
 	return string.find(setErr, 'OOM') and 'full' or 'none', setErr
@@ -97,7 +105,7 @@ if not lease or lease == ARGV[3] or lease == 'pass' then
 	if lease then call('DEL', KEYS[2]) end
 	if outcome ~= 'stored' and ARGV[6] ~= '0' then try('SET', KEYS[2], 'pass', 'PX', ARGV[6]) end
 end
-return {outcome, err or ''}
+return {outcome, err or '', roomFound}
 `
 
 // renewLua extends the lease KEYS[2] by ARGV[2] milliseconds, if it is still ARGV[1].
@@ -171,11 +179,16 @@ func (c *Cache) finish(ctx context.Context, args finishArgs) {
 func (c *Cache) tryFinish(ctx context.Context, args finishArgs) error {
 	reply, err := c.evalShared(ctx, c.scripts.finish, args.keys,
 		decimal(args.oldest.epoch), decimal(args.oldest.seq), args.lease,
-		rueidis.BinaryString(args.record), decimal(args.expires), decimal(args.pass.Milliseconds()), decimal(c.cfg.roomForLog()))
+		rueidis.BinaryString(args.record), decimal(args.expires), decimal(args.pass.Milliseconds()), decimal(c.roomToKeep()))
 	if err != nil {
 		return err
 	}
-	outcome, passedOver := reply[0], reply[1]
+	outcome, passedOver, room := reply[0], reply[1], reply[2]
+	if room == "unlimited" {
+		c.mu.Lock()
+		c.unlimitedAt = time.Now()
+		c.mu.Unlock()
+	}
 	if passedOver != "" {
 		c.noteError(scriptError(passedOver))
 	}
@@ -191,6 +204,16 @@ func (c *Cache) tryFinish(ctx context.Context, args finishArgs) error {
 		}
 	}
 	return nil
+}
+
+// roomToKeep returns how many bytes the next record must leave free, or 0 if Redis need not check.
+func (c *Cache) roomToKeep() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if time.Since(c.unlimitedAt) < unlimitedFor {
+		return 0
+	}
+	return c.cfg.roomForLog()
 }
 
 // releaseLater gives up a lease that a failed call may have left in Redis, so that the other nodes do not wait it out.
