@@ -96,10 +96,12 @@ func removeFront(a Algorithm, maxEntries int64) (removed [][]byte, removedBytes 
 	return removed, sizeBefore - a.Size()
 }
 
+// maxSpareVictims bounds what an eviction takes beyond those that must leave. It is a few milliseconds' work.
+const maxSpareVictims = 4096
+
 // entryTarget returns the number of entries that an eviction for maxEntries goes down to.
 func entryTarget(maxEntries int64, evictRatio float64) int64 {
-	const maxBatch = 4096 // a few milliseconds' work
-	return maxEntries - share(maxEntries, evictRatio, maxBatch)
+	return maxEntries - share(maxEntries, evictRatio, maxSpareVictims)
 }
 
 // A ledger is what the built-in algorithms have in common: a capacity, a table of keys, and the victims of the current put.

@@ -32,3 +32,6 @@ func (c *Cache) DropHot() { c.tiers.DropHot() }
 func (c *Cache) Moved() int64 { return c.tiers.Stats().Disk.Moved }
 
 func (c *Cache) CountHotHit(bytes int) { c.counters.of(0).countHotHit(bytes) }
+
+// SetTarget sets the size that an eviction goes down to, so that a small cache has the evictions of a large one.
+func (s *SizeAware) SetTarget(size int64) { s.target = size }

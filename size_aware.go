@@ -97,7 +97,11 @@ func (s *SizeAware) PutAndEvict(key []byte, size int64) (evicted [][]byte, evict
 		return nil, 0
 	}
 	s.rankAllIfDue()
-	for s.Size() > s.target {
+	for s.Size() > s.capacity {
+		s.evictOne()
+	}
+	minEntries := s.Len() - maxSpareVictims
+	for s.Size() > s.target && s.Len() > minEntries {
 		s.evictOne()
 	}
 	return s.victims.Take()

@@ -93,3 +93,14 @@ func TestSizeAwareRestoresCountsOfUses(t *testing.T) {
 	wantAtLeast(t, "distinct counts", float64(len(distinct)), 10)
 	wantEqual(t, "the same counts", maps.Equal(before, after), true)
 }
+
+func TestSizeAwareKeepsItsEvictionsShort(t *testing.T) {
+	const entries = 20_000
+	s := rt.NewSizeAware(entries)
+	s.SetTarget(entries / 2)
+	for i := range entries {
+		s.PutAndEvict(keyOf(i), 1)
+	}
+	evicted, _ := s.PutAndEvict(keyOf(entries), 1)
+	wantEqual(t, "victims", len(evicted), 1+4096)
+}
