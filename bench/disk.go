@@ -145,9 +145,12 @@ func dirBytes(dir string) (size int64) {
 }
 
 // writtenBytes returns what this process has sent towards the disk, or 0 where the system does not say.
-func writtenBytes() float64 {
+func writtenBytes() float64 { return ioBytes("write_bytes") }
+
+// ioBytes returns one of the counts in /proc/self/io, or 0.
+func ioBytes(name string) float64 {
 	text, _ := os.ReadFile("/proc/self/io")
 	fields := strings.Fields(string(text))
-	n, _ := strconv.ParseFloat(append(fields, "")[slices.Index(fields, "write_bytes:")+1], 64)
+	n, _ := strconv.ParseFloat(append(fields, "")[slices.Index(fields, name+":")+1], 64)
 	return n
 }
