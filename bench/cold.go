@@ -11,7 +11,10 @@ import (
 	"time"
 )
 
-const coldReaders = 32
+const (
+	coldReaders    = 32
+	coldContenders = 5
+)
 
 // A coldContender reads values from files that are not in the page cache.
 type coldContender struct {
@@ -157,6 +160,9 @@ func (t *coldTables) addHits(name string, contenders []*coldContender, rates [][
 		if i > 2 {
 			shareRow = append(shareRow, ratioOfRounds(rates[0], rates[i]))
 		}
+	}
+	for range coldContenders - len(rates) {
+		rateRow, shareRow = append(rateRow, ""), append(shareRow, "")
 	}
 	t.rates = append(t.rates, rateRow)
 	t.shares = append(t.shares, shareRow)

@@ -51,6 +51,9 @@ const (
 	epochStep = 1 << blockPages
 )
 
+// Add notes that n bytes from off in the block at offset have just been read.
+func (r *Residency) Add(offset int64, off, n int) { r.bits.Or(pageMask(offset, off, n)) }
+
 // Forget is for a Residency that passes to another block.
 func (r *Residency) Forget() { r.bits.Store(0) }
 
@@ -98,7 +101,7 @@ func (r *reader) Read(residency *Residency, offset int64, off int, dst []byte, s
 	if err := r.ReadAt(dst, offset+int64(off)); err != nil {
 		return err
 	}
-	residency.bits.Or(pageMask(offset, off, len(dst)))
+	residency.Add(offset, off, len(dst))
 	sum.Add(dst)
 	return nil
 }

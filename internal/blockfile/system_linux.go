@@ -53,6 +53,35 @@ func residentPages(m mmap.MMap, offset int64) uint32 {
 	return mask
 }
 
+// readRunAtOnce reads run with preadv, and reports whether that gave all of it.
+//
+// unix.Preadv would move the callers' buffers to the heap. Here the list of parts stays in this frame, and the compiler
+// keeps the stack in place for the call.
+func readRunAtOnce(fd int, run Run, head, body []byte) bool {
+	var gap [maxRunGap]byte
+	var parts [2 * MaxRunBlocks]unix.Iovec
+	parts[0] = iovec(head)
+	parts[1] = iovec(body[:run.FirstLen])
+	count, size := 2, len(head)+len(body)
+	for rest := body[run.FirstLen:]; len(rest) > 0; count += 2 {
+		n := min(len(rest), run.PartLen)
+		parts[count] = iovec(gap[:run.gap()])
+		parts[count+1] = iovec(rest[:n])
+		size += run.gap()
+		rest = rest[n:]
+	}
+	// The offset goes in two words. With 64 bits, the kernel takes all of it from the first.
+	n, _, errno := unix.Syscall6(unix.SYS_PREADV, uintptr(fd), uintptr(unsafe.Pointer(&parts[0])), uintptr(count),
+		uintptr(run.Offset), uintptr(run.Offset>>32), 0)
+	return errno == 0 && int(n) == size
+}
+
+func iovec(b []byte) unix.Iovec {
+	v := unix.Iovec{Base: unsafe.SliceData(b)}
+	v.SetLen(len(b))
+	return v
+}
+
 func adviseRandom(fd int) { _ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) }
 
 func adviseWillNeed(fd int, offset int64, n int) {

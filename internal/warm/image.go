@@ -27,6 +27,9 @@ func (l *log) withFile(use func() error) error {
 	return use()
 }
 
+// A scratch has room for a block in any layout.
+type scratch [blockSpan]byte
+
 // readAheadImage asks the disk for what readImage will read first.
 func (l *log) readAheadImage(r blockRef) {
 	_ = l.withFile(func() error {

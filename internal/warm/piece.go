@@ -11,9 +11,6 @@ import (
 // readAheadPieces is how many pieces of a large value are asked for at once.
 const readAheadPieces = 64
 
-// A scratch has room for a block in any layout.
-type scratch [blockSpan]byte
-
 // A piece is the part of a record that lies in one block.
 type piece struct {
 	blockRef
@@ -122,47 +119,91 @@ func (l *log) readAheadRecord(r ref) {
 // readRecord reads r's entry into buf and its value into value, which have the right lengths.
 // It adds the value to sum, which may be nil, and leaves it to the caller to verify the record.
 func (l *log) readRecord(r ref, buf, value []byte, sum *blockfile.CRC) (entry, error) {
-	if r.carriedLen() > 0 || l.layoutOf(r.id) == v1Layout {
-		l.readAheadRecord(r)
+	var asked blockID // the disk has been asked for the blocks before this one
+	last, err := l.readStart(r, buf, value, sum, &asked)
+	for err == nil && last.rest > 0 {
+		p := l.nextPiece(last)
+		rest := value[len(value)-last.rest:]
+		if offset := l.diskOffset(p); offset != 0 {
+			last, err = l.readRun(p, offset, nil, rest, sum, &asked)
+		} else {
+			last, err = p, l.readPiece(p, rest, sum)
+		}
 	}
-	if err := l.readFirstBlock(r, buf, value, sum); err != nil {
+	if err != nil {
 		return nil, err
-	}
-	p := r.firstValuePiece()
-	for count := 1; p.rest > 0; count++ {
-		value = value[p.len:]
-		p = l.nextPiece(p)
-		if count%(readAheadPieces/2) == 0 {
-			l.readAhead(p)
-		}
-		if err := l.readPiece(p, value, sum); err != nil {
-			return nil, err
-		}
 	}
 	return r.parseEntry(buf)
 }
 
-// readFirstBlock reads r's entry and what the same block has of its value.
-func (l *log) readFirstBlock(r ref, buf, value []byte, sum *blockfile.CRC) error {
-	if l.layoutOf(r.id) == currentLayout && l.diskOffset(r.firstPiece()) != 0 {
-		// One system call reads both.
-		both := l.scratch.Get().(*scratch)
-		defer l.scratch.Put(both)
-		if err := l.readPiece(r.firstPiece(), both[:], nil); err != nil {
-			return err
-		}
-		copy(buf, both[:r.entryLen])
-		copy(value, both[r.entryLen:][:r.firstLen])
-		sum.Add(value[:r.firstLen])
-		return nil
+// readStart reads r's entry and at least the first piece of its value. It returns the last piece that it has read.
+func (l *log) readStart(r ref, buf, value []byte, sum *blockfile.CRC, asked *blockID) (piece, error) {
+	if l.layoutOf(r.id) == v1Layout {
+		l.readAheadRecord(r)
+		*asked = r.id + readAheadPieces
+	} else if offset := l.diskOffset(r.firstPiece()); offset != 0 {
+		return l.readRun(r.firstPiece(), offset, buf, value, sum, asked)
 	}
+	p := r.firstValuePiece()
 	if offset := l.blocks.at(r.slot).offset.Load(); offset != 0 {
-		l.file.Load().Prefetch(offset+int64(r.valueOff), min(int(r.firstLen), pageSize))
+		l.file.Load().Prefetch(offset+int64(p.off), min(p.len, pageSize))
 	}
 	if err := l.readPiece(r.entryPiece(), buf, nil); err != nil {
-		return err
+		return p, err
 	}
-	return l.readPiece(r.firstValuePiece(), value, sum)
+	return p, l.readPiece(p, value, sum)
+}
+
+// readRun reads the piece first, which is at offset on the disk, together with the pieces that follow it there.
+// The bytes go to head until that is full, and then to value. It returns the last piece that it has read.
+func (l *log) readRun(first piece, offset int64, head, value []byte, sum *blockfile.CRC, asked *blockID) (piece, error) {
+	last := l.endOfRun(first, offset)
+	if last.rest > 0 && last.id+readAheadPieces/2 >= *asked {
+		l.readAhead(first)
+		*asked = first.id + readAheadPieces
+	}
+	run := blockfile.Run{Offset: offset, FirstLen: first.len - len(head), PartLen: blockRoom}
+	value = value[:run.FirstLen+first.rest-last.rest]
+	err := l.file.Load().ReadRun(run, head, value)
+
+	// As in readPiece, the copy is good if its blocks are live afterwards.
+	blockOffset := offset - int64(first.off)
+	for p := first; ; p = l.nextPiece(p) {
+		b := l.blocks.at(p.slot)
+		if b.id() != p.id {
+			return last, errMoved
+		}
+		if err == nil {
+			b.residency.Add(blockOffset, p.off, p.len)
+		}
+		if p.id == last.id {
+			break
+		}
+		blockOffset += blockSpan
+	}
+	sum.Add(value)
+	return last, err
+}
+
+// endOfRun returns the last piece that can be read in one go with first, which is at offset on the disk.
+func (l *log) endOfRun(first piece, offset int64) piece {
+	if l.layoutOf(first.id) == v1Layout {
+		return first
+	}
+	last := first
+	blockOffset := offset - int64(first.off)
+	for range blockfile.MaxRunBlocks - 1 {
+		if last.rest == 0 {
+			break
+		}
+		next := l.nextPiece(last)
+		blockOffset += blockSpan
+		if l.blocks.at(next.slot).offset.Load() != blockOffset {
+			break
+		}
+		last = next
+	}
+	return last
 }
 
 // readEntry reads r's entry alone into buf, which has its length.
