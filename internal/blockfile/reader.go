@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"sync/atomic"
 	"time"
@@ -34,8 +35,9 @@ const (
 type reader struct {
 	os        *os.File
 	fd        int
-	mapping   mmap.MMap // may be nil, and may be longer than the file
-	diskReads chan struct{}
+	mapping   mmap.MMap     // may be nil, and may be longer than the file
+	diskReads chan struct{} // has an element for each read that may be waiting for the disk
+	threads   int           // GOMAXPROCS
 
 	epoch      atomic.Uint32 // in the upper half, as in a Residency; it goes up residencyTime after its first use
 	epochInUse atomic.Bool
@@ -60,6 +62,7 @@ func (r *Residency) Forget() { r.bits.Store(0) }
 func (r *reader) startReading() {
 	r.fd = int(r.os.Fd())
 	r.diskReads = make(chan struct{}, maxDiskReads)
+	r.threads = runtime.GOMAXPROCS(0)
 	adviseRandom(r.fd)
 	r.epoch.Store(epochStep)
 	r.epochTimer = time.AfterFunc(residencyTime, func() {

@@ -1,6 +1,9 @@
 package blockfile
 
-import "fmt"
+import (
+	"fmt"
+	"runtime"
+)
 
 const (
 	// MaxRunBlocks is how many blocks a Run may touch.
@@ -8,6 +11,9 @@ const (
 
 	// maxRunGap is the most bytes that may lie between two parts of a Run.
 	maxRunGap = 256
+
+	// maxYieldingRead is the longest read for which a change of threads costs more than one more system call.
+	maxYieldingRead = 128 << 10
 )
 
 // A Run says where some bytes are that go on through neighbouring blocks. They begin with a head.
@@ -21,6 +27,12 @@ type Run struct {
 // gap returns how many bytes lie between two parts.
 func (run Run) gap() int { return BlockSpan - run.PartLen }
 
+// length returns how much of the file lies between the start of head and the end of body.
+func (run Run) length(head, body []byte) int {
+	laterParts := (len(body) - run.FirstLen + run.PartLen - 1) / run.PartLen
+	return len(head) + len(body) + laterParts*run.gap()
+}
+
 // ReadRun fills head and body from run. Where the system can, that is one system call. Any failure is ErrDamaged.
 func (r *reader) ReadRun(run Run, head, body []byte) error {
 	if run.gap() > maxRunGap || len(body) > run.FirstLen+(MaxRunBlocks-1)*run.PartLen {
@@ -28,6 +40,13 @@ func (r *reader) ReadRun(run Run, head, body []byte) error {
 	}
 	r.diskReads <- struct{}{}
 	defer func() { <-r.diskReads }()
+	if r.mapping != nil && len(r.diskReads) > r.threads && len(body) <= maxYieldingRead {
+		// A goroutine that waits in a system call holds up one of Go's threads until the runtime notices. Now that
+		// more reads wait than there are such threads, it is quicker to ask for the pages and let the others run.
+		// With no mapping, the pages may well be in memory.
+		r.ReadAhead(run.Offset, run.length(head, body))
+		runtime.Gosched()
+	}
 	if readRunAtOnce(r.fd, run, head, body) {
 		return nil
 	}

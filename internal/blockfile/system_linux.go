@@ -62,18 +62,17 @@ func readRunAtOnce(fd int, run Run, head, body []byte) bool {
 	var parts [2 * MaxRunBlocks]unix.Iovec
 	parts[0] = iovec(head)
 	parts[1] = iovec(body[:run.FirstLen])
-	count, size := 2, len(head)+len(body)
+	count := 2
 	for rest := body[run.FirstLen:]; len(rest) > 0; count += 2 {
 		n := min(len(rest), run.PartLen)
 		parts[count] = iovec(gap[:run.gap()])
 		parts[count+1] = iovec(rest[:n])
-		size += run.gap()
 		rest = rest[n:]
 	}
 	// The offset goes in two words. With 64 bits, the kernel takes all of it from the first.
 	n, _, errno := unix.Syscall6(unix.SYS_PREADV, uintptr(fd), uintptr(unsafe.Pointer(&parts[0])), uintptr(count),
 		uintptr(run.Offset), uintptr(run.Offset>>32), 0)
-	return errno == 0 && int(n) == size
+	return errno == 0 && int(n) == run.length(head, body)
 }
 
 func iovec(b []byte) unix.Iovec {

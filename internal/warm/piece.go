@@ -127,7 +127,8 @@ func (l *log) readRecord(r ref, buf, value []byte, sum *blockfile.CRC) (entry, e
 		if offset := l.diskOffset(p); offset != 0 {
 			last, err = l.readRun(p, offset, nil, rest, sum, &asked)
 		} else {
-			last, err = p, l.readPiece(p, rest, sum)
+			last = p
+			err = l.readPiece(p, rest, sum)
 		}
 	}
 	if err != nil {
