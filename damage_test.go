@@ -155,7 +155,7 @@ func TestDamageThatMayHideADeleteStartsEmpty(t *testing.T) {
 		"no bytes":           func(b []byte) []byte { return nil },
 		"all zeros":          inPlace(func(b []byte) { clear(b) }),
 		"cut in a page":      func(b []byte) []byte { return b[:100] },
-		"cut in half":        func(b []byte) []byte { return b[:len(b)/2] },
+		"cut at the deaths":  func(b []byte) []byte { return b[:len(b)-len(blocksOf(b, deathsKind)[0])] },
 		"an older copy":      func([]byte) []byte { return s.old },
 		"newest meta bad":    inPlace(func(b []byte) { pageAt(b, s.pages["newest meta"])[40]++ }),
 		"older meta bad":     inPlace(func(b []byte) { pageAt(b, 1-s.pages["newest meta"])[40]++ }),
@@ -234,7 +234,7 @@ func TestRandomDamageServesNothingWrong(t *testing.T) {
 	outcomes := map[[2]bool]int{}
 	for id := range pages {
 		b := slices.Clone(s.now)
-		switch p := pageAt(b, id); rng.IntN(5) {
+		switch p := pageAt(b, id); rng.IntN(6) {
 		case 0:
 			clear(p)
 		case 1:
@@ -247,6 +247,8 @@ func TestRandomDamageServesNothingWrong(t *testing.T) {
 			copy(p, pageAt(s.now, rng.IntN(pages)))
 		case 4:
 			copy(b[id*pageSize:], s.old[min(id*pageSize, len(s.old)):])
+		case 5:
+			b = b[:id*pageSize+rng.IntN(pageSize)]
 		}
 		held, corruptions := s.openDamaged(t, b, s.lock)
 		if held < allHeld && corruptions == 0 {
