@@ -38,6 +38,7 @@ type reader struct {
 	mapping   mmap.MMap     // may be nil, and may be longer than the file
 	diskReads chan struct{} // has an element for each read that may be waiting for the disk
 	threads   int           // GOMAXPROCS
+	scan      scan
 
 	epoch      atomic.Uint32 // in the upper half, as in a Residency; it goes up residencyTime after its first use
 	epochInUse atomic.Bool
@@ -81,12 +82,22 @@ func pageMask(offset int64, off, n int) uint32 {
 
 // InMemory reports whether n bytes from off in the block at offset can be copied from the mapping.
 func (r *reader) InMemory(residency *Residency, offset int64, off, n int) bool {
+	return r.inMemory(residency, offset, off, n, residentPages)
+}
+
+// KnownInMemory is InMemory for a part of a large value. It counts only the pages that have been read of late:
+// to ask the system about each block and then fault on its pages costs more than to read them all with one call.
+func (r *reader) KnownInMemory(residency *Residency, offset int64, off, n int) bool {
+	return r.inMemory(residency, offset, off, n, func(mmap.MMap, int64) uint32 { return 0 })
+}
+
+func (r *reader) inMemory(residency *Residency, offset int64, off, n int, findPages func(mmap.MMap, int64) uint32) bool {
 	if offset+BlockSpan > int64(len(r.mapping)) {
 		return false
 	}
 	bits, epoch := residency.bits.Load(), r.epoch.Load()
 	if bits&^pageBits != epoch {
-		bits = epoch | residentPages(r.mapping, offset-offset%PageSize)
+		bits = epoch | findPages(r.mapping, offset-offset%PageSize)
 		residency.bits.Store(bits)
 		if !r.epochInUse.Load() && r.epochInUse.CompareAndSwap(false, true) {
 			r.epochTimer.Reset(residencyTime)

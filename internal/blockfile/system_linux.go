@@ -81,6 +81,21 @@ func iovec(b []byte) unix.Iovec {
 	return v
 }
 
+// loadHugePage reads the region at offset into the page cache, as one huge page if the file system has those.
+// Linux does that for a fault on a mapping which asks for them. Before 5.14, or without huge pages, nothing happens.
+func loadHugePage(fd int, offset int64) {
+	page, err := unix.Mmap(fd, offset, os.Getpagesize(), unix.PROT_READ, unix.MAP_SHARED)
+	if err != nil {
+		return
+	}
+	for _, advice := range []int{unix.MADV_RANDOM, unix.MADV_HUGEPAGE, unix.MADV_POPULATE_READ} {
+		if unix.Madvise(page, advice) != nil {
+			break // the read that follows does the work, and reports any failure
+		}
+	}
+	_ = unix.Munmap(page) // it fails only for what is not mapped
+}
+
 func adviseRandom(fd int) { _ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) }
 
 func adviseWillNeed(fd int, offset int64, n int) {

@@ -13,6 +13,7 @@ func mapFile(*os.File, int64) mmap.MMap { return nil }
 
 func residentPages(mmap.MMap, int64) uint32       { return 0 }
 func readRunAtOnce(int, Run, []byte, []byte) bool { return false }
+func loadHugePage(int, int64)                     {}
 func adviseRandom(int)                            {}
 func adviseWillNeed(int, int64, int)              {}
 func startWriteback(*os.File) (stop func())       { return func() {} }

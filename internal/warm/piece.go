@@ -76,7 +76,16 @@ func (l *log) readPiece(p piece, dst []byte, sum *blockfile.CRC) error {
 func (l *log) diskOffset(p piece) int64 {
 	b := l.blocks.at(p.slot)
 	offset := b.offset.Load()
-	if offset == 0 || l.file.Load().InMemory(&b.residency, offset, p.off, p.len) {
+	var inMemory bool
+	switch {
+	case offset == 0:
+		inMemory = true
+	case p.len+p.rest >= blockfile.LargeRead:
+		inMemory = l.file.Load().KnownInMemory(&b.residency, offset, p.off, p.len)
+	default:
+		inMemory = l.file.Load().InMemory(&b.residency, offset, p.off, p.len)
+	}
+	if inMemory {
 		return 0
 	}
 	return offset + int64(p.off)
@@ -158,6 +167,7 @@ func (l *log) readStart(r ref, buf, value []byte, sum *blockfile.CRC, asked *blo
 // readRun reads the piece first, which is at offset on the disk, together with the pieces that follow it there.
 // The bytes go to head until that is full, and then to value. It returns the last piece that it has read.
 func (l *log) readRun(first piece, offset int64, head, value []byte, sum *blockfile.CRC, asked *blockID) (piece, error) {
+	l.file.Load().FollowScan(offset, first.len+first.rest)
 	last := l.endOfRun(first, offset)
 	if last.rest > 0 && last.id+readAheadPieces/2 >= *asked {
 		l.readAhead(first)
