@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 )
 
 const (
@@ -15,6 +16,10 @@ const (
 	// lock: a fill that meets the lock sleeps, which costs more than the wait.
 	stepBytes   = 512 << 10
 	stepVictims = 32
+
+	// During a commit of at least busyBlocks, the cleaner looks for work at every cleanInterval.
+	busyBlocks    = 32
+	cleanInterval = 2 * time.Millisecond
 )
 
 // The cleaner makes room when the file has reached its limit. It copies the live records out of the blocks that have
@@ -31,6 +36,8 @@ type cleaner struct {
 	frontier uint64 // the last block of moves that it may take
 	cursor   uint32 // the slot where it looks next
 	moved    int64  // records
+
+	committing int // how many of the queued blocks of moves are in the commit that is under way
 }
 
 // A victim is a block worth cleaning.
@@ -41,15 +48,16 @@ type victim struct {
 	gain    float32 // wasted bytes for each byte to copy
 }
 
-// clean moves records until the log is within its limit, or one commit's worth has been moved.
-// Only the writer calls it. mu is not held, here or below, unless a comment says so.
-func (t *Tier) clean(l *log) {
+// clean moves records until the log is within its limit, or one commit's worth has been moved. It also stops when stop
+// is closed, which may be nil. One goroutine cleans at a time. mu is not held, here or below, unless a comment says so.
+func (t *Tier) clean(l *log, stop <-chan struct{}) {
 	var victims []victim
 	var looked uint32
-	for {
+	for !isClosed(stop) {
 		l.mu.Lock()
 		exhausted := len(victims) == 0 && looked >= l.blocks.len
-		done := exhausted || l.excess() <= 0 || len(l.streams[moves].queue) >= maxMoveBlocks || l != t.log.Load()
+		movedBlocks := len(l.streams[moves].queue) - l.cleaner.committing
+		done := exhausted || l.excess() <= 0 || movedBlocks >= maxMoveBlocks || l != t.log.Load()
 		if !done && len(victims) == 0 {
 			victims = l.nextVictims()
 			looked += tableWindow
@@ -61,6 +69,36 @@ func (t *Tier) clean(l *log) {
 		step := stepLength(victims)
 		t.evacuate(l, victims[:step])
 		victims = victims[step:]
+	}
+}
+
+// cleanMeanwhile cleans for the next commit while this one waits for the disk, until stop is called.
+func (t *Tier) cleanMeanwhile(l *log) (stop func()) {
+	quit, done := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(done)
+		tick := time.Tick(cleanInterval)
+		for {
+			select {
+			case <-quit:
+				return
+			case <-tick:
+				t.clean(l, quit)
+			}
+		}
+	}()
+	return func() {
+		close(quit)
+		<-done
+	}
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
 	}
 }
 

@@ -33,8 +33,10 @@ type scratch [blockSpan]byte
 // readAheadImage asks the disk for what readImage will read first.
 func (l *log) readAheadImage(r blockRef) {
 	_ = l.withFile(func() error {
-		if offset := l.blocks.at(r.slot).offset.Load(); offset != 0 {
-			l.file.Load().ReadAhead(offset, l.firstReadSize(r.id))
+		b, f, size := l.blocks.at(r.slot), l.file.Load(), l.firstReadSize(r.id)
+		offset := b.offset.Load()
+		if offset != 0 && !f.InMemory(&b.residency, offset, 0, size) {
+			f.ReadAhead(offset, size)
 		}
 		return nil
 	})
@@ -55,7 +57,7 @@ func (l *log) readImage(r blockRef, buf *scratch) (image, error) {
 			return errMoved
 		}
 		var err error
-		m, err = l.storedImage(r.id, offset, buf)
+		m, err = l.storedImage(r, offset, buf)
 		return err
 	})
 	if !l.blocks.isLive(r) {
@@ -76,20 +78,21 @@ func (l *log) queuedImage(r blockRef, buf *scratch) (image, bool) {
 	return image{id: r.id, carry: queued.carry, data: buf[:queued.used]}, true
 }
 
-func (l *log) storedImage(id blockID, offset int64, buf *scratch) (image, error) {
-	f, y := l.file.Load(), l.layoutOf(id)
-	size := l.firstReadSize(id)
-	if err := f.ReadAt(buf[:size], offset); err != nil {
+func (l *log) storedImage(r blockRef, offset int64, buf *scratch) (image, error) {
+	f, y := l.file.Load(), l.layoutOf(r.id)
+	residency := &l.blocks.at(r.slot).residency
+	size := l.firstReadSize(r.id)
+	if err := f.Read(residency, offset, 0, buf[:size], nil); err != nil {
 		return image{}, err
 	}
 	used := min(usedBytes(buf[:]), y.size())
 	if used > size {
-		if err := f.ReadAt(buf[size:used], offset+int64(size)); err != nil {
+		if err := f.Read(residency, offset, size, buf[size:used], nil); err != nil {
 			return image{}, err
 		}
 		size = used
 	}
-	return parseImage(id, y, buf[:size])
+	return parseImage(r.id, y, buf[:size])
 }
 
 // A blockContent is the outcome of reading one block.

@@ -114,7 +114,7 @@ func (t *Tier) flush() error {
 	if err := l.compact(); err != nil {
 		return err
 	}
-	t.clean(l)
+	t.clean(l, nil)
 	if l.isStuck() {
 		return errNoRoom
 	}
@@ -201,9 +201,16 @@ func (t *Tier) commit(l *log, s scope) error {
 		return nil // the next round starts a new file
 	}
 	b, deletes := l.snapshot(s, f.FreeBlocks()), t.queuedDeletes
+	l.cleaner.committing = b.taken[moves]
 	t.mu.Unlock()
 
+	stopCleaning := func() {}
+	if len(b.blocks) >= busyBlocks && t.Healthy() {
+		stopCleaning = t.cleanMeanwhile(l)
+	}
 	stored, err := t.store(b, f)
+	stopCleaning()
+	l.cleaner.committing = 0
 	if err != nil {
 		t.mu.Lock()
 		l.failed(b)
