@@ -168,12 +168,12 @@ func (t *coldTables) addHits(name string, contenders []*coldContender, rates [][
 	t.shares = append(t.shares, shareRow)
 	t.costs = append(t.costs, []string{
 		name, ratioOfRounds(contenders[0].bytesPerRead, contenders[leaner].bytesPerRead),
-		withSpread("%.2f", contenders[0].lateness), withSpread("%.2f", contenders[faster].lateness),
+		medianAndRange("%.2f", contenders[0].lateness), medianAndRange("%.2f", contenders[faster].lateness),
 	})
 }
 
-// withSpread formats the median of results, with the lowest and the highest.
-func withSpread(format string, results []float64) string {
+// medianAndRange formats the median of results, with the lowest and the highest.
+func medianAndRange(format string, results []float64) string {
 	return fmt.Sprintf(format+" ("+format+" to "+format+")", medianOf(results), slices.Min(results), slices.Max(results))
 }
 
@@ -202,7 +202,7 @@ func coldOpen(e *env, dir string, size diskSize, data coldData, t *coldTables) (
 	}
 	allowed := float64(48*len(data.keys))/(1<<20) + 8
 	t.opens = append(t.opens, []string{
-		size.name, fmt.Sprint(len(data.keys)), withSpread("%.0f", times), fmt.Sprintf("%.1f", slices.Max(mebibytes)), fmt.Sprintf("%.1f", allowed),
+		size.name, fmt.Sprint(len(data.keys)), medianAndRange("%.0f", times), fmt.Sprintf("%.1f", slices.Max(mebibytes)), fmt.Sprintf("%.1f", allowed),
 	})
 	return s, nil
 }

@@ -41,9 +41,9 @@ func releaseCases(e *env) []releaseCase {
 
 func (c releaseCase) format(results []float64) string {
 	if slices.Min(results) < 100 {
-		return withSpread("%.1f", results)
+		return medianAndRange("%.1f", results)
 	}
-	return withSpread("%.0f", results)
+	return medianAndRange("%.0f", results)
 }
 
 // runRelease builds the worker against this tree and against a release, and lets the two take turns.
