@@ -103,8 +103,8 @@ func cacheMisses(e *env) error {
 				return err
 			}
 			rows = append(rows, []string{
-				fmt.Sprint(goroutines), fmt.Sprintf("%.0f", medianOf(rates[0])), fmt.Sprintf("%.0f", medianOf(rates[1])),
-				ratioOfRounds(rates[1], rates[0]), fmt.Sprintf("%.1f", medianOf(allocations)),
+				fmt.Sprint(goroutines), spread(rates[0]), spread(rates[1]),
+				ratioOfRounds(rates[1], rates[0]), spread(allocations),
 			})
 		}
 		e.table("Fills a second of new keys, in steady eviction.",

@@ -79,7 +79,7 @@ func (v diskValues) load(s diskStore, keys diskKeys) error {
 }
 
 // withStores opens each contender in a directory of its name, and closes and removes them after use.
-func withStores(e *env, cs []diskContender, capacity int, use func(dir string, stores []diskStore) error) error {
+func withStores(e *env, cs []diskContender, capacity int, use func([]diskStore) error) error {
 	return inTempDir(e, func(dir string) (err error) {
 		var stores []diskStore
 		defer func() {
@@ -94,7 +94,7 @@ func withStores(e *env, cs []diskContender, capacity int, use func(dir string, s
 			}
 			stores = append(stores, s)
 		}
-		return use(dir, stores)
+		return use(stores)
 	})
 }
 

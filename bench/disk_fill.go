@@ -3,13 +3,16 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
-	"path/filepath"
 	"slices"
 	"time"
 
 	"github.com/readthrough/readthrough"
+)
+
+var (
+	diskFillRates  = heading{Title: "Fills to disk, while evicting", Unit: "fills a second", Rate: true}
+	diskFillWrites = heading{Title: "What those fills write", Unit: "bytes for each byte filled"}
 )
 
 // A fillPlan is a run of writes with the evictions that TwoQ makes for them, worked out ahead for the rivals.
@@ -108,48 +111,54 @@ func (f *filler) verify(from int) error {
 	return nil
 }
 
+// fillContenders has ours first: by loads, as a read-through cache fills, and by Set.
+func fillContenders(values diskValues) []diskContender {
+	const hotBytes = 64 << 20
+	instant := readthrough.StoreFunc(func(_ context.Context, key []byte) ([]byte, error) { return values.of(key), nil })
+	return append([]diskContender{
+		{"by loads", func(dir string, capacity int64) (diskStore, error) { return openOurs(dir, capacity, hotBytes, instant) }},
+		{"by Set", func(dir string, capacity int64) (diskStore, error) { return openOurs(dir, capacity, hotBytes, nil) }},
+	}, diskContenders[1:]...)
+}
+
 func diskFills(e *env) error {
-	var rates, costs [][]string
-	var names []string
 	for _, size := range diskSizes(e) {
 		if !e.wants("fill " + size.name) {
 			continue
 		}
-		plan, values := newFillPlan(size, e.rounds), newDiskValues(size.value)
-		instant := readthrough.StoreFunc(func(_ context.Context, key []byte) ([]byte, error) { return values.of(key), nil })
-		contenders := append(slices.Clone(diskContenders), diskContender{"readthrough, by loads", func(dir string, capacity int64) (diskStore, error) {
-			return openOurs(dir, capacity, 64<<20, instant)
-		}})
-		contenders[0].open = func(dir string, capacity int64) (diskStore, error) { return openOurs(dir, capacity, 64<<20, nil) }
-		names = diskNames(contenders)
-
-		err := withStores(e, contenders, size.capacity, func(dir string, stores []diskStore) error {
-			var fillers []*filler
-			var trials []trial
-			for i, s := range stores {
-				f := &filler{store: s, size: size, plan: plan, values: values}
-				if err := f.prepare(); err != nil {
-					return err
-				}
-				fillers, trials = append(fillers, f), append(trials, inTurn(names[i], f.round))
-			}
-			r, err := e.medians(trials...)
-			if err != nil {
-				return err
-			}
-			rates = append(rates, append(append([]string{size.name}, formatAll("%.0f", r)...), ratio(r[0], r[1]), e.lead("warm: fills, "+size.name, r[0], slices.Max(r[2:5]))))
-			row := []string{size.name}
-			for i, f := range fillers {
-				row = append(row, fmt.Sprintf("%.2f / %.2f", f.written/f.filled, float64(dirBytes(filepath.Join(dir, names[i])))/float64(size.capacity)))
-			}
-			costs = append(costs, row)
-			return nil
-		})
-		if err != nil {
+		if err := diskFillsOf(e, size); err != nil {
 			return err
 		}
 	}
-	e.table("Fills a second, in steady eviction", slices.Concat([]string{"values"}, names, []string{"against bbolt", "against the best other"}), rates)
-	e.table("Bytes written for each byte filled / the directory's size over the capacity, at the end", append([]string{"values"}, names...), costs)
 	return nil
+}
+
+func diskFillsOf(e *env, size diskSize) error {
+	plan, values := newFillPlan(size, e.rounds), newDiskValues(size.value)
+	contenders := fillContenders(values)
+	names := diskNames(contenders)
+	return withStores(e, contenders, size.capacity, func(stores []diskStore) error {
+		var fillers []*filler
+		var trials []trial
+		for i, s := range stores {
+			f := &filler{store: s, size: size, plan: plan, values: values}
+			if err := f.prepare(); err != nil {
+				return err
+			}
+			fillers, trials = append(fillers, f), append(trials, inTurn(names[i], f.round))
+		}
+		rates, err := e.takeTurns(trials...)
+		if err != nil {
+			return err
+		}
+		var written [][]float64
+		for _, f := range fillers {
+			written = append(written, []float64{f.written / f.filled})
+		}
+		all := named(names, rates)
+		return errors.Join(
+			e.record(comparison{heading: diskFillRates, Case: size.name, Charted: true, Ours: all[:2], Rivals: all[2:]}),
+			e.record(comparison{heading: diskFillWrites, Case: size.name, Ours: named(names, written)}),
+		)
+	})
 }

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -47,7 +48,7 @@ func diskDurable(e *env) error {
 				del, delErr := timed(func(key []byte) error { return c.Delete(ctx, key) }, 0)
 				sets, deletes, err = append(sets, set), append(deletes, del), errors.Join(err, setErr, delErr)
 			}
-			rows = append(rows, append([]string{fmt.Sprint(threads)}, formatAll("%.0f", []float64{quantile(sets, 0.5), quantile(deletes, 0.5)})...))
+			rows = append(rows, []string{fmt.Sprint(threads), spread(sets), spread(deletes)})
 			return errors.Join(err, c.Close())
 		})
 		if err != nil {
@@ -85,7 +86,7 @@ func diskOpen(e *env) error {
 				return err
 			}
 		}
-		var rows [][]string
+		title := fmt.Sprintf("Open of %s entries of 256 B", figure(float64(len(keys))))
 		for _, cache := range []string{"warm", "cold"} {
 			var trials []trial
 			for _, c := range diskContenders[:2] {
@@ -106,15 +107,18 @@ func diskOpen(e *env) error {
 					return ms, err
 				})
 			}
-			ms, err := e.medians(trials...)
+			ms, err := e.takeTurns(trials...)
 			if errors.Is(err, errors.ErrUnsupported) {
 				continue
 			} else if err != nil {
 				return err
 			}
-			rows = append(rows, append([]string{cache}, formatAll("%.0f", ms)...))
+			both := named([]string{"readthrough", "plain bbolt"}, ms)
+			err = e.record(comparison{heading: heading{Title: title, Unit: "ms"}, Case: cache + " page cache", Ours: both[:1], Rivals: both[1:]})
+			if err != nil {
+				return err
+			}
 		}
-		e.table(fmt.Sprintf("Open of %d entries of 256 bytes, ms", len(keys)), []string{"page cache", "readthrough", "a cursor walk of plain bbolt"}, rows)
 		return nil
 	})
 }
@@ -160,7 +164,7 @@ func diskScale(e *env) error {
 			empty := liveHeapBytes()
 			err = values.load(s, keys[:n])
 			filled := liveHeapBytes() - empty
-			collection, _ := e.medians(func() (float64, error) {
+			collection, _ := e.takeTurns(func() (float64, error) {
 				start := time.Now()
 				runtime.GC()
 				return time.Since(start).Seconds() * 1000, nil
@@ -169,16 +173,15 @@ func diskScale(e *env) error {
 				return err
 			}
 
-			start := time.Now()
 			if s, err = openOurs(dir, capacity, 0, nil); err != nil {
 				return err
 			}
-			took, items := time.Since(start), s.Stats().NumItems
+			items := s.Stats().NumItems
 			opened := liveHeapBytes() - empty
 			err = values.load(s, keys[n:])
 			ghosts := liveHeapBytes() - empty - opened
-			rows = append(rows, append([]string{fmt.Sprint(items)}, formatAll("%.1f",
-				[]float64{filled / float64(n), opened / float64(n), ghosts / float64(n), collection[0], took.Seconds() * 1000})...))
+			perEntry := formatAll("%.1f", []float64{filled / float64(n), opened / float64(n), ghosts / float64(n)})
+			rows = append(rows, slices.Concat([]string{fmt.Sprint(items)}, perEntry, spreads(collection)))
 			runtime.KeepAlive(keys)
 			return errors.Join(err, s.Close())
 		})
@@ -187,7 +190,7 @@ func diskScale(e *env) error {
 		}
 	}
 	e.table("Heap bytes for each entry, index and TwoQ together, with 16-byte keys",
-		[]string{"entries", "as filled", "after Open", "more once TwoQ has all its ghosts", "a collection, ms", "Open, ms"}, rows)
+		[]string{"entries", "as filled", "after Open", "more once TwoQ has all its ghosts", "a collection, ms"}, rows)
 	return nil
 }
 

@@ -3,10 +3,14 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"time"
+)
+
+var (
+	diskReadTimes = heading{Title: "Reads from the page cache", Unit: "ns a read"}
+	diskReadTails = heading{Title: "The 99.9th percentile of those reads", Unit: "µs"}
 )
 
 // A readMode is a way to read: on so many threads, perhaps while one more overwrites other keys at full speed.
@@ -72,60 +76,59 @@ func (m readMode) measure(s diskStore, keys, others diskKeys, values diskValues,
 }
 
 func diskReads(e *env) error {
-	var means, tails [][]string
 	for _, size := range diskSizes(e) {
 		modes := slices.DeleteFunc(slices.Clone(readModes), func(m readMode) bool { return !e.wants("read " + size.name + ", " + m.name) })
 		if len(modes) == 0 {
 			continue
 		}
-		all, values := sequentialKeys(size.entries()), newDiskValues(size.value)
-		keys, others := all[:len(all)*4/5], all[len(all)*4/5:]
-		d := time.Duration(e.size(150, 10)) * time.Millisecond
-		err := withStores(e, diskContenders, size.capacity, func(_ string, stores []diskStore) error {
-			for _, s := range stores {
-				if err := values.load(s, all); err != nil {
-					return err
-				}
-			}
-			for _, mode := range modes {
-				tail := make([][]float64, len(stores))
-				var trials []trial
-				for i, s := range stores {
-					for k := 0; k < len(keys); k++ { // to map every page, and fill pebble's cache
-						if _, err := s.get(nil, keys[k][:]); err != nil {
-							return err
-						}
-					}
-					trials = append(trials, inTurn(diskContenders[i].name, func() (float64, error) {
-						mean, p, err := mode.measure(s, keys, others, values, d)
-						tail[i] = append(tail[i], p)
-						return mean, err
-					}))
-				}
-				ns, err := e.medians(trials...)
-				if err != nil {
-					return err
-				}
-				name := size.name + ", " + mode.name
-				if mode == readModes[0] {
-					e.lead("warm: hits, "+size.name, slices.Min(ns[1:]), ns[0])
-				}
-				means = append(means, slices.Concat([]string{name}, formatAll("%.0f", ns),
-					[]string{ratio(ns[1], ns[0]), ratio(min(ns[2], ns[3]), ns[0]), ratio(ns[4], ns[0])}))
-				row := []string{name}
-				for _, samples := range tail {
-					row = append(row, fmt.Sprintf("%.1f", quantile(samples, 0.5)/1000))
-				}
-				tails = append(tails, row)
-			}
-			return nil
+		err := withStores(e, diskContenders, size.capacity, func(stores []diskStore) error {
+			return diskReadsOf(e, size, modes, stores)
 		})
 		if err != nil {
 			return err
 		}
 	}
-	head := append([]string{"reads"}, diskNames(diskContenders)...)
-	e.table("Warm hits, ns a read", append(slices.Clone(head), "against bbolt", "against pebble and badger", "against pogreb"), means)
-	e.table("The 99.9th percentile of those reads, µs", head, tails)
+	return nil
+}
+
+func diskReadsOf(e *env, size diskSize, modes []readMode, stores []diskStore) error {
+	all, values := sequentialKeys(size.entries()), newDiskValues(size.value)
+	keys, others := all[:len(all)*4/5], all[len(all)*4/5:]
+	for _, s := range stores {
+		if err := values.load(s, all); err != nil {
+			return err
+		}
+	}
+	for _, s := range stores {
+		for k := range keys { // to map every page, and fill pebble's cache
+			if _, err := s.get(nil, keys[k][:]); err != nil {
+				return err
+			}
+		}
+	}
+	names, d := diskNames(diskContenders), time.Duration(e.size(150, 10))*time.Millisecond
+	for _, mode := range modes {
+		tails := make([][]float64, len(stores))
+		var trials []trial
+		for i, s := range stores {
+			trials = append(trials, inTurn(names[i], func() (float64, error) {
+				mean, tail, err := mode.measure(s, keys, others, values, d)
+				tails[i] = append(tails[i], tail/1000)
+				return mean, err
+			}))
+		}
+		ns, err := e.takeTurns(trials...)
+		if err != nil {
+			return err
+		}
+		name, means := size.name+", "+mode.name, named(names, ns)
+		err = errors.Join(
+			e.record(comparison{heading: diskReadTimes, Case: name, Charted: mode.threads == 1, Ours: means[:1], Rivals: means[1:]}),
+			e.record(comparison{heading: diskReadTails, Case: name, Ours: named(names, tails)}),
+		)
+		if err != nil {
+			return err
+		}
+	}
 	return nil
 }

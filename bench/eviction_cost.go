@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/readthrough/readthrough"
@@ -26,7 +27,7 @@ func evictionTraceTimes(e *env) error {
 					return float64(time.Since(start)) / float64(len(t.Requests)), nil
 				})
 			}
-			times, err := e.medians(trials...)
+			times, err := e.takeTurns(trials...)
 			if err != nil {
 				return err
 			}
@@ -42,12 +43,9 @@ func evictionHead(first string) []string {
 	return []string{first, "BasicLRU", "TwoQ", "SizeAware", "SizeAware / TwoQ"}
 }
 
-func evictionRow(name string, figures []float64) []string {
-	row := []string{name}
-	for _, f := range figures {
-		row = append(row, fmt.Sprintf("%.0f", f))
-	}
-	return append(row, ratio(figures[evictionSizeAware], figures[evictionTwoQ]))
+func evictionRow(name string, results [][]float64) []string {
+	row := append([]string{name}, spreads(results)...)
+	return append(row, ratioOfRounds(results[evictionSizeAware], results[evictionTwoQ]))
 }
 
 // An evictionLoad sends requests with 16-byte keys and equal sizes to one algorithm.
@@ -120,7 +118,8 @@ func evictionCost(e *env, entries int) (rows [][]string, err error) {
 			}
 			after = append(after, before[i]+(evictionHeap()-heap)/float64(entries))
 		}
-		rows = append(rows, evictionRow(name, after))
+		sizeAware := fmt.Sprintf("%.2f×", after[evictionSizeAware]/after[evictionTwoQ])
+		rows = append(rows, slices.Concat([]string{name}, formatAll("%.0f", after), []string{sizeAware}))
 		return after
 	}
 	// measure adds a row of times, and checks that the fraction of hits is in a range.
@@ -140,7 +139,7 @@ func evictionCost(e *env, entries int) (rows [][]string, err error) {
 				return float64(time.Since(start)) / float64(requests), nil
 			})
 		}
-		times, failure := e.medians(trials...)
+		times, failure := e.takeTurns(trials...)
 		if err = errors.Join(err, failure); failure == nil {
 			rows = append(rows, evictionRow(name, times))
 		}
@@ -164,7 +163,7 @@ func evictionCost(e *env, entries int) (rows [][]string, err error) {
 			return float64(time.Since(start)) / float64(listed), nil
 		})
 	}
-	times, failure := e.medians(trials...)
+	times, failure := e.takeTurns(trials...)
 	if err = errors.Join(err, failure); err != nil {
 		return nil, err
 	}

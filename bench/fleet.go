@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -114,8 +115,7 @@ func (b *fleetBench) loads() error {
 		{"the same order, 5 ms origin", 5 * time.Millisecond, nil},
 		{"random orders, 5 ms origin", 5 * time.Millisecond, func() []int { return rand.Perm(keys) }},
 	} {
-		var worst float64
-		median, err := b.medians(func() (float64, error) {
+		perKey, err := b.takeTurns(func() (float64, error) {
 			var loads atomic.Int64
 			err := b.with(fleetNodes, fleetOrigin(tc.delay, &loads), readthrough.Options{}, func(nodes []*fleet.Cache) error {
 				var next [fleetNodes]atomic.Int64
@@ -139,14 +139,12 @@ func (b *fleetBench) loads() error {
 				})
 				return err
 			})
-			perKey := float64(loads.Load()) / float64(keys)
-			worst = max(worst, perKey)
-			return perKey, err
+			return float64(loads.Load()) / float64(keys), err
 		})
 		if err != nil {
 			return err
 		}
-		rows = append(rows, []string{tc.name, fmt.Sprintf("%.3f", median[0]), fmt.Sprintf("%.3f", worst)})
+		rows = append(rows, []string{tc.name, fmt.Sprintf("%.3f", medianOf(perKey[0])), fmt.Sprintf("%.3f", slices.Max(perKey[0]))})
 	}
 	b.table(fmt.Sprintf("Origin loads per distinct key: %d cold nodes each read all of %d keys, %d at a time. The target is 1.05 or less.", fleetNodes, keys, readers),
 		[]string{"keys in", "median round", "worst round"}, rows)
@@ -283,13 +281,13 @@ func (b *fleetBench) hits() error {
 				return float64(time.Since(start)) / float64(c.reads), nil
 			})
 		}
-		nanos, err := b.medians(trials...)
+		nanos, err := b.takeTurns(trials...)
 		if err != nil {
 			return err
 		}
 		var rows [][]string
 		for i, c := range contenders {
-			rows = append(rows, []string{c.name, fmt.Sprintf("%.0f", nanos[i]), ratio(nanos[i], nanos[0])})
+			rows = append(rows, []string{c.name, spread(nanos[i]), ratioOfRounds(nanos[i], nanos[0])})
 		}
 		b.table(fmt.Sprintf("A hit: one goroutine, random reads of %d values of 256 bytes, Redis on loopback.", count), []string{"read", "ns", "time against the first"}, rows)
 		return nil

@@ -16,8 +16,6 @@ type hotCase struct {
 	keys   func() hotKeys
 	load   hotLoad
 	ops    int // in one trial
-
-	bytesOnly bool // the target leaves out otter
 }
 
 func (e *env) hotGetCase(name string, entries, valueBytes, bytes, ops int, keys func(n, distinct int) hotKeys) hotCase {
@@ -26,20 +24,12 @@ func (e *env) hotGetCase(name string, entries, valueBytes, bytes, ops int, keys 
 		name: name, spec: memSpec{e.size(bytes, min(bytes, 256<<20)), valueBytes, e.dir}, ops: ops,
 		warmUp: func() hotKeys { return sequentialKeys(entries) }, warmBy: (*hotClient).setAll,
 		keys: func() hotKeys { return keys(4*ops, entries) }, load: (*hotClient).getAll,
-		bytesOnly: valueBytes != 256 || bytes < 512<<20,
-	}
-}
-
-func (e *env) hotMillionCases() []hotCase {
-	return []hotCase{
-		e.hotGetCase("Get, 1M × 256 B, uniform", 1e6, 256, 512<<20, 300_000, uniformKeys),
-		e.hotGetCase("Get, 1M × 256 B, Zipf", 1e6, 256, 512<<20, 500_000, zipfKeys),
 	}
 }
 
 // hotSetCase writes keys that come round again only long after their eviction. A trial is two swaps of each shard.
 func (e *env) hotSetCase() hotCase {
-	spec := memSpec{e.size(256<<20, 32<<20), 256, e.dir}
+	spec := memSpec{e.size(128<<20, 32<<20), 256, e.dir}
 	n := spec.entries()
 	return hotCase{
 		name: "Set, 256 B", spec: spec, ops: e.size(n, 10_000), warmBy: (*hotClient).setAll, load: (*hotClient).setAll,
@@ -50,11 +40,11 @@ func (e *env) hotSetCase() hotCase {
 
 func (e *env) hotMixedCase() hotCase {
 	spec := memSpec{e.size(64<<20, 32<<20), 256, e.dir}
-	ops, distinct := e.size(1e6, 10_000), 4*spec.entries()
+	ops, distinct := e.size(500_000, 10_000), 4*spec.entries()
 	return hotCase{
 		name: "90% reads with fills, Zipf", spec: spec, ops: ops, warmBy: (*hotClient).mix, load: (*hotClient).mix,
-		warmUp: func() hotKeys { return zipfKeys(4*ops, distinct) },
-		keys:   func() hotKeys { return zipfKeys(14*ops, distinct)[4*ops:] },
+		warmUp: func() hotKeys { return zipfKeys(6*ops, distinct) },
+		keys:   func() hotKeys { return zipfKeys(16*ops, distinct)[6*ops:] },
 	}
 }
 
@@ -62,7 +52,7 @@ func runHot(e *env) error {
 	if job := os.Getenv(hotChildVar); job != "" {
 		return runHotChild(e, job)
 	}
-	for _, part := range []func(*env) error{hotSpeed, hotHitSpeed, hotMappedSpeed, hotSetTail, hotMemory, hotHitRatio, hotCollection} {
+	for _, part := range []func(*env) error{hotReads, hotOtherLoads, hotSetTail, hotMemory, hotHitRatio, hotCollection} {
 		if err := part(e); err != nil {
 			return err
 		}
@@ -78,66 +68,87 @@ func (hc hotCase) warmed(cs []memContender, use func([]*hotRunner, hotKeys) erro
 			if _, err := r.run(hc.warmBy, warmUp, 1); err != nil {
 				return err
 			}
+			// The trials must not share the cores with the commits of the entries that were just set.
+			if tiered, ok := r.cache.(*tieredCache); ok {
+				if err := tiered.sync(); err != nil {
+					return err
+				}
+			}
 		}
 		return use(runners, hc.keys())
 	})
 }
 
-// hotTimes prints a row for each case on 1 and 2 threads: the contenders' times, and what compare makes of them.
-func (e *env) hotTimes(caption, prefix string, cases []hotCase, cs []memContender, extra []string,
-	compare func(hc hotCase, threads int, ns []float64) []string,
-) error {
-	var rows [][]string
-	for _, hc := range cases {
-		if !e.wants(prefix + hc.name) {
-			continue
-		}
-		err := hc.warmed(cs, func(runners []*hotRunner, keys hotKeys) error {
-			for threads := 1; threads <= 2; threads++ {
-				var trials []trial
-				for _, r := range runners {
-					trials = append(trials, func() (float64, error) { return r.run(hc.load, r.next(keys, hc.ops), threads) })
-				}
-				ns, err := e.medians(trials...)
-				if err != nil {
-					return err
-				}
-				rows = append(rows, slices.Concat([]string{hc.name, fmt.Sprint(threads)}, formatAll("%.1f", ns), compare(hc, threads, ns)))
-			}
-			return nil
-		})
-		if err != nil {
-			return fmt.Errorf("%s: %w", hc.name, err)
-		}
-	}
-	e.table(caption, slices.Concat([]string{"workload", "threads"}, contenderNames(cs), extra), rows)
-	return nil
+// A hotTable compares some of our caches with some rivals.
+type hotTable struct {
+	heading
+	ours, rivals []memContender
 }
 
-func hotSpeed(e *env) error {
-	cases := append(e.hotMillionCases(), e.hotSetCase(), e.hotMixedCase(),
-		e.hotGetCase("Get, 1M × 16 B", 1e6, 16, 128<<20, 300_000, uniformKeys),
-		e.hotGetCase("Get, 8,192 × 16 KiB", 8192, 16<<10, 512<<20, 30_000, uniformKeys),
-		e.hotGetCase("Get, 1,000 × 256 B", 1000, 256, 64<<20, 1e6, uniformKeys),
-	)
-	const caption = "Nanoseconds of wall time an operation. The lead is over the fastest rival; with * otter is left out."
-	return e.hotTimes(caption, "rivals: ", cases, hotAndRivals, []string{"lead"}, func(hc hotCase, threads int, ns []float64) []string {
-		rivals, mark := ns[1:], ""
-		if hc.bytesOnly {
-			rivals, mark = ns[1:len(ns)-1], "*"
+// measure runs cases that have the same spec and warm-up on one set of caches.
+func (t hotTable) measure(e *env, cases ...hotCase) error {
+	cases = slices.DeleteFunc(cases, func(hc hotCase) bool { return !e.wants("speed: " + hc.name) })
+	if len(cases) == 0 {
+		return nil
+	}
+	return cases[0].warmed(slices.Concat(t.ours, t.rivals), func(runners []*hotRunner, keys hotKeys) error {
+		for i, hc := range cases {
+			if i > 0 {
+				keys = hc.keys()
+			}
+			if err := t.compare(e, hc, runners, keys); err != nil {
+				return fmt.Errorf("%s: %w", hc.name, err)
+			}
 		}
-		if threads > 1 {
-			return []string{ratio(slices.Min(rivals), ns[0]) + mark}
-		}
-		return []string{e.lead("hot: "+hc.name+mark, slices.Min(rivals), ns[0]) + mark}
+		return nil
 	})
 }
 
-func hotMappedSpeed(e *env) error {
-	cases := append(e.hotMillionCases(), e.hotSetCase())
-	cs := []memContender{hotAnonymous, hotMapped, fastcacheRival}
-	return e.hotTimes("Anonymous memory beside a mapped file, in nanoseconds.", "file: ", cases, cs,
-		[]string{"file / anonymous"}, func(_ hotCase, _ int, ns []float64) []string { return []string{ratio(ns[1], ns[0])} })
+// compare records a case on one thread, and on two.
+func (t hotTable) compare(e *env, hc hotCase, runners []*hotRunner, keys hotKeys) error {
+	for i, name := range []string{hc.name, hc.name + ", 2 threads"} {
+		threads := i + 1
+		var trials []trial
+		for _, r := range runners {
+			trials = append(trials, func() (float64, error) { return r.run(hc.load, r.next(keys, hc.ops), threads) })
+		}
+		ns, err := e.takeTurns(trials...)
+		if err != nil {
+			return err
+		}
+		all := named(contenderNames(slices.Concat(t.ours, t.rivals)), ns)
+		err = e.record(comparison{heading: t.heading, Case: name, Charted: threads == 1, Ours: all[:len(t.ours)], Rivals: all[len(t.ours):]})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// hotReads measures the hot tier alone and inside a whole cache in the same rounds, so that the figures can be compared.
+func hotReads(e *env) error {
+	t := hotTable{
+		heading{Title: "Reads of 256 B from memory", Unit: "ns a read"},
+		[]memContender{hotAnonymous, hotMapped, tieredWithTTL},
+		append(slices.Clone(memRivals), otterWithTTL),
+	}
+	return errors.Join(
+		t.measure(e,
+			e.hotGetCase("1M keys, uniform", 1e6, 256, 512<<20, 200_000, uniformKeys),
+			e.hotGetCase("1M keys, Zipf", 1e6, 256, 512<<20, 300_000, zipfKeys)),
+		t.measure(e, e.hotGetCase("1,000 keys", 1000, 256, 64<<20, 500_000, uniformKeys)),
+		t.measure(e, e.hotGetCase("1 key", 1, 256, 64<<20, 500_000, uniformKeys)),
+	)
+}
+
+func hotOtherLoads(e *env) error {
+	t := hotTable{heading{Title: "Other loads in memory", Unit: "ns an operation"}, []memContender{hotAnonymous}, memRivals}
+	return errors.Join(
+		t.measure(e, e.hotSetCase()),
+		t.measure(e, e.hotMixedCase()),
+		t.measure(e, e.hotGetCase("Get, 1M × 16 B", 1e6, 16, 128<<20, 200_000, uniformKeys)),
+		t.measure(e, e.hotGetCase("Get, 8,192 × 16 KiB", 8192, 16<<10, 512<<20, 30_000, uniformKeys)),
+	)
 }
 
 func hotSetTail(e *env) error {
@@ -150,11 +161,11 @@ func hotSetTail(e *env) error {
 		for _, r := range runners {
 			trials = append(trials, func() (float64, error) { return r.setLatency(r.next(keys, hc.ops)) })
 		}
-		tail, err := e.medians(trials...)
+		tail, err := e.takeTurns(trials...)
 		if err != nil {
 			return err
 		}
-		rows := [][]string{append([]string{"Set, 99.9th percentile, ns"}, formatAll("%.0f", tail)...), {"allocations a Set"}, {"allocations a Get"}}
+		rows := [][]string{append([]string{"Set, 99.9th percentile, ns"}, spreads(tail)...), {"allocations a Set"}, {"allocations a Get"}}
 		for _, r := range runners {
 			some := r.next(keys, 1000)
 			sets, setErr := r.allocations((*hotClient).setAll, some)

@@ -20,9 +20,9 @@ const hotChildVar = "BENCH_HOT_JOB"
 type hotJob struct{ Contender, Bytes, ValueBytes, Sets int }
 
 type hotFootprint struct {
-	Resident   float64 // bytes, after a collection; 0 where the system does not tell
-	Entries    float64 // that can be read back
-	Collection time.Duration
+	Resident    float64   // bytes, after a collection; 0 where the system does not tell
+	Entries     float64   // that can be read back
+	Collections []float64 // the time of each, in ms
 }
 
 func measureFootprint(job hotJob) (f hotFootprint, err error) {
@@ -69,13 +69,11 @@ func runHotChild(e *env, text string) error {
 			}
 		}
 		f.Resident = residentBytes() - before
-		var samples []float64
-		for total := time.Now(); len(samples) < 3 || len(samples) < 51 && time.Since(total) < time.Second/4; {
+		for total := time.Now(); len(f.Collections) < 3 || len(f.Collections) < 51 && time.Since(total) < time.Second/4; {
 			start := time.Now()
 			runtime.GC()
-			samples = append(samples, float64(time.Since(start)))
+			f.Collections = append(f.Collections, time.Since(start).Seconds()*1000)
 		}
-		f.Collection = time.Duration(quantile(samples, 0.5))
 		return json.NewEncoder(e.out).Encode(f)
 	})
 }
@@ -98,15 +96,19 @@ func hotMemory(e *env) error {
 	var rows [][]string
 	for _, c := range []struct{ valueBytes, bytes, percent int }{{256, 128 << 20, 88}, {256, 128 << 20, 220}, {16, 32 << 20, 70}} {
 		spec := memSpec{bytes: e.size(c.bytes, 32<<20), valueBytes: c.valueBytes}
-		row := []string{fmt.Sprintf("%d B, %d%% of %d MiB written", c.valueBytes, c.percent, spec.bytes>>20)}
+		var trials []trial
 		for i := range hotAndRivals {
-			f, err := measureFootprint(hotJob{i, spec.bytes, spec.valueBytes, e.size(spec.entries()*c.percent/100, 10_000)})
-			if err != nil {
-				return err
-			}
-			row = append(row, fmt.Sprintf("%.0f", f.Resident/f.Entries))
+			trials = append(trials, func() (float64, error) {
+				f, err := measureFootprint(hotJob{i, spec.bytes, spec.valueBytes, e.size(spec.entries()*c.percent/100, 10_000)})
+				return f.Resident / f.Entries, err
+			})
 		}
-		rows = append(rows, row)
+		perEntry, err := e.takeTurns(trials...)
+		if err != nil {
+			return err
+		}
+		name := fmt.Sprintf("%d B, %d%% of %d MiB written", c.valueBytes, c.percent, spec.bytes>>20)
+		rows = append(rows, append([]string{name}, spreads(perEntry)...))
 	}
 	e.table("Resident bytes an entry.", append([]string{"values"}, contenderNames(hotAndRivals)...), rows)
 	return nil
@@ -161,7 +163,6 @@ func hotCollection(e *env) error {
 	entries := e.size(20e6, 1e5)
 	row := []string{fmt.Sprint(entries)}
 	cs := hotAndRivals[:2]
-	var took []float64
 	for i := range cs {
 		f, err := measureFootprint(hotJob{i, max(64*entries, 32<<20), 16, entries})
 		if err != nil {
@@ -170,9 +171,8 @@ func hotCollection(e *env) error {
 		if f.Entries < float64(entries) {
 			return errors.New(cs[i].name + " lost entries that it has room for")
 		}
-		took = append(took, f.Collection.Seconds()*1000)
+		row = append(row, spread(f.Collections))
 	}
-	row = append(append(row, formatAll("%.2f", took)...), ratio(took[1], took[0]))
-	e.table("Milliseconds for a full collection, with 16-byte values.", []string{"entries", cs[0].name, cs[1].name, "lead"}, [][]string{row})
+	e.table("Milliseconds for a full collection, with 16-byte values.", []string{"entries", cs[0].name, cs[1].name}, [][]string{row})
 	return nil
 }

@@ -10,20 +10,7 @@ import (
 	"github.com/readthrough/readthrough"
 )
 
-// hotHitSpeed measures what the whole cache adds to a hit in its hot tier.
-func hotHitSpeed(e *env) error {
-	cs := []memContender{
-		hotAnonymous,
-		{"AppendValue", func(s memSpec) (memCache, error) { return openTiered(s, 0) }},
-		{"AppendValue, with a TTL", func(s memSpec) (memCache, error) { return openTiered(s, time.Hour) }},
-		fastcacheRival,
-	}
-	return e.hotTimes("Hot hits of readthrough.Cache, in nanoseconds.", "readthrough: ", e.hotMillionCases(), cs,
-		[]string{"AppendValue / hot", "lead over fastcache", "with a TTL"}, func(_ hotCase, _ int, ns []float64) []string {
-			return []string{ratio(ns[1], ns[0]), ratio(ns[3], ns[1]), ratio(ns[3], ns[2])}
-		})
-}
-
+// A tieredCache is a whole readthrough.Cache, whose hot tier holds all the data.
 type tieredCache struct {
 	c   *readthrough.Cache
 	dir string

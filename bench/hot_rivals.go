@@ -1,16 +1,12 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"os"
 	"path/filepath"
 	"time"
-	"unsafe"
 
 	"github.com/VictoriaMetrics/fastcache"
-	"github.com/allegro/bigcache/v3"
-	"github.com/cespare/xxhash/v2"
 	"github.com/coocood/freecache"
 	"github.com/maypok86/otter/v2"
 
@@ -43,14 +39,18 @@ var (
 	hotMapped    = memContender{"hot, mapped file", func(s memSpec) (memCache, error) {
 		return openHot(s, filepath.Join(s.dir, "hot.cache"))
 	}}
-	fastcacheRival = memContender{"fastcache", func(s memSpec) (memCache, error) {
-		return fastCache{fastcache.New(s.bytes)}, nil
+	tieredWithTTL = memContender{"Cache, with a TTL", func(s memSpec) (memCache, error) { return openTiered(s, time.Hour) }}
+
+	memRivals = []memContender{
+		{"fastcache", func(s memSpec) (memCache, error) { return fastCache{fastcache.New(s.bytes)}, nil }},
+		{"freecache", openFreecache},
+		{"otter", func(s memSpec) (memCache, error) { return openOtter(s, nil) }},
+	}
+	otterWithTTL = memContender{"otter, with a TTL", func(s memSpec) (memCache, error) {
+		return openOtter(s, otter.ExpiryWriting[[hotKeyBytes]byte, []byte](time.Hour))
 	}}
 
-	// hotAndRivals has hot first, then the rivals that store bytes, and last the one that stores pointers.
-	hotAndRivals = []memContender{
-		hotAnonymous, fastcacheRival, {"bigcache", openBigcache}, {"freecache", openFreecache}, {"otter", openOtter},
-	}
+	hotAndRivals = append([]memContender{hotAnonymous}, memRivals...)
 )
 
 type hotCache struct {
@@ -79,31 +79,6 @@ func (f fastCache) get(buf, key []byte) ([]byte, bool) { return f.c.HasGet(buf, 
 func (f fastCache) set(key, value []byte) error        { f.c.Set(key, value); return nil }
 func (f fastCache) close() error                       { f.c.Reset(); return nil }
 
-// bigcache is preallocated, and is given xxhash for its slower default. It has no read into a buffer.
-type bigCache struct{ c *bigcache.BigCache }
-
-type xxHasher struct{}
-
-func (xxHasher) Sum64(key string) uint64 { return xxhash.Sum64String(key) }
-
-func openBigcache(s memSpec) (memCache, error) {
-	c, err := bigcache.New(context.Background(), bigcache.Config{
-		Shards: 256, LifeWindow: 24 * time.Hour, Hasher: xxHasher{}, HardMaxCacheSize: s.bytes >> 20,
-		MaxEntriesInWindow: s.entries(), MaxEntrySize: hotKeyBytes + s.valueBytes,
-	})
-	return bigCache{c}, err
-}
-
-// view spares bigcache a copy of the key. That is safe because it keeps none, and the keys never change.
-func view(key []byte) string { return unsafe.String(unsafe.SliceData(key), len(key)) }
-
-func (b bigCache) get(_, key []byte) ([]byte, bool) {
-	value, err := b.c.Get(view(key))
-	return value, err == nil
-}
-func (b bigCache) set(key, value []byte) error { return b.c.Set(view(key), value) }
-func (b bigCache) close() error                { return b.c.Close() }
-
 // freecache is given its cached clock, which saves it a clock read on each call.
 type freeCache struct {
 	c     *freecache.Cache
@@ -127,8 +102,10 @@ type otterCache struct {
 	c *otter.Cache[[hotKeyBytes]byte, []byte]
 }
 
-func openOtter(s memSpec) (memCache, error) {
-	c, err := otter.New(&otter.Options[[hotKeyBytes]byte, []byte]{MaximumSize: s.entries(), InitialCapacity: s.entries()})
+func openOtter(s memSpec, expiry otter.ExpiryCalculator[[hotKeyBytes]byte, []byte]) (memCache, error) {
+	c, err := otter.New(&otter.Options[[hotKeyBytes]byte, []byte]{
+		MaximumSize: s.entries(), InitialCapacity: s.entries(), ExpiryCalculator: expiry,
+	})
 	return otterCache{c}, err
 }
 

@@ -5,9 +5,11 @@ import (
 	"io"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"golang.org/x/sync/errgroup"
 )
 
@@ -18,7 +20,10 @@ type env struct {
 	quick  bool
 	rounds int
 	filter *regexp.Regexp
-	leads  []lead
+
+	smallPages  bool         // the process has no huge pages
+	comparisons []comparison // of the current suite
+	saved       io.Writer    // takes each comparison as a line of JSON
 }
 
 // wants reports whether -run selects a case.
@@ -35,10 +40,10 @@ func (e *env) size(full, quick int) int {
 // A trial measures one contender once.
 type trial func() (float64, error)
 
-// medians runs each trial once a round, and returns the median of each. The trials take turns, and each round
-// starts with another, so that a noisy spell or a warm CPU cache favours none.
-func (e *env) medians(trials ...trial) ([]float64, error) {
-	samples := make([][]float64, len(trials))
+// takeTurns runs each trial once a round, and returns the results of each, round by round.
+// Each round starts with another trial, so that a noisy spell or a warm CPU cache favours none.
+func (e *env) takeTurns(trials ...trial) ([][]float64, error) {
+	results := make([][]float64, len(trials))
 	for round := range e.rounds {
 		for turn := range trials {
 			i := (round + turn) % len(trials)
@@ -46,14 +51,15 @@ func (e *env) medians(trials ...trial) ([]float64, error) {
 			if err != nil {
 				return nil, err
 			}
-			samples[i] = append(samples[i], v)
+			results[i] = append(results[i], v)
 		}
 	}
-	result := make([]float64, len(trials))
-	for i, s := range samples {
-		result[i] = quantile(s, 0.5)
-	}
-	return result, nil
+	return results, nil
+}
+
+func medianOf(results []float64) float64 {
+	sorted := slices.Sorted(slices.Values(results))
+	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }
 
 // quantile sorts samples, and returns the one that has the fraction q of them below it.
@@ -84,5 +90,38 @@ func (e *env) table(caption string, head []string, rows [][]string) {
 	}
 }
 
-// ratio formats a / b.
-func ratio(a, b float64) string { return fmt.Sprintf("%.2f×", a/b) }
+// figure formats v to three significant digits.
+func figure(v float64) string {
+	rounded, _ := strconv.ParseFloat(fmt.Sprintf("%.3g", v), 64) // it was just printed
+	return humanize.Commaf(rounded)
+}
+
+// spread formats the median of results, with the lowest and the highest unless they print the same.
+func spread(results []float64) string {
+	low, high := figure(slices.Min(results)), figure(slices.Max(results))
+	if low == high {
+		return low
+	}
+	return fmt.Sprintf("%s (%s to %s)", figure(medianOf(results)), low, high)
+}
+
+// spreads formats the results of several trials.
+func spreads(results [][]float64) (cells []string) {
+	for _, r := range results {
+		cells = append(cells, spread(r))
+	}
+	return cells
+}
+
+func spreadOfRatios(ratios []float64) string {
+	return fmt.Sprintf("%.2f× (%.2f to %.2f)", medianOf(ratios), slices.Min(ratios), slices.Max(ratios))
+}
+
+// ratioOfRounds formats the median of a / b over the rounds, with the lowest and the highest.
+func ratioOfRounds(a, b []float64) string {
+	ratios := make([]float64, len(a))
+	for i := range a {
+		ratios[i] = a[i] / b[i]
+	}
+	return spreadOfRatios(ratios)
+}

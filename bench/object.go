@@ -9,6 +9,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -217,11 +218,9 @@ func (s *series) record(measure trial) trial {
 	}
 }
 
-func (s series) median() float64 { return quantile(s, 0.5) }
-
 // format gives the median, and the least and the greatest in brackets.
 func (s series) format(decimals int) string {
-	return fmt.Sprintf("%.*f (%.*f to %.*f)", decimals, s.median(), decimals, quantile(s, 0), decimals, quantile(s, 1))
+	return fmt.Sprintf("%.*f (%.*f to %.*f)", decimals, medianOf(s), decimals, slices.Min(s), decimals, slices.Max(s))
 }
 
 func millisecondsSince(start time.Time) float64 { return time.Since(start).Seconds() * 1e3 }

@@ -119,10 +119,10 @@ func objectCached(e *env) error {
 	for _, o := range []*cachedObject{small, o} {
 		var plain, cached series
 		reads := e.size(5000, 100)
-		if _, err := e.medians(plain.record(o.randomTrial(o.withPlain, reads)), cached.record(o.randomTrial(o.withObject, reads))); err != nil {
+		if _, err := e.takeTurns(plain.record(o.randomTrial(o.withPlain, reads)), cached.record(o.randomTrial(o.withObject, reads))); err != nil {
 			return err
 		}
-		rows = append(rows, []string{fmt.Sprint(o.size>>20, " MiB"), plain.format(1), cached.format(1), ratio(cached.median(), plain.median())})
+		rows = append(rows, []string{fmt.Sprint(o.size>>20, " MiB"), plain.format(1), cached.format(1), ratioOfRounds(cached, plain)})
 	}
 	e.table("4 KiB at random from a cached object, from the page cache, in µs.", []string{"object", "pread", "ReadAt", "ratio"}, rows)
 	return nil
@@ -131,7 +131,7 @@ func objectCached(e *env) error {
 // sequences adds a row for each way to read.
 func (o *cachedObject) sequences(e *env, rows [][]string, from string, fromDisk bool) ([][]string, error) {
 	var plain, byReads, byWriteTo series
-	_, err := e.medians(
+	_, err := e.takeTurns(
 		plain.record(o.sequenceTrial(o.withPlain, o.plainDir, copyByReads, fromDisk)),
 		byReads.record(o.sequenceTrial(o.withObject, o.cacheDir, copyByReads, fromDisk)),
 		byWriteTo.record(o.sequenceTrial(o.withObject, o.cacheDir, io.Copy, fromDisk)))
@@ -139,8 +139,8 @@ func (o *cachedObject) sequences(e *env, rows [][]string, from string, fromDisk 
 		return nil, err
 	}
 	return append(rows,
-		[]string{"from " + from + ", in reads of 32 KiB", plain.format(0), byReads.format(0), ratio(byReads.median(), plain.median())},
-		[]string{"from " + from + ", by WriteTo", plain.format(0), byWriteTo.format(0), ratio(byWriteTo.median(), plain.median())},
+		[]string{"from " + from + ", in reads of 32 KiB", plain.format(0), byReads.format(0), ratioOfRounds(byReads, plain)},
+		[]string{"from " + from + ", by WriteTo", plain.format(0), byWriteTo.format(0), ratioOfRounds(byWriteTo, plain)},
 	), nil
 }
 
@@ -195,13 +195,13 @@ func objectChunkSizes(e *env) error {
 			return err
 		}
 		var inMemory, random, onDisk, scattered series
-		_, err = e.medians(
+		_, err = e.takeTurns(
 			inMemory.record(o.sequenceTrial(o.withObject, o.cacheDir, copyByReads, false)),
 			random.record(o.randomTrial(o.withObject, e.size(500, 10))))
 		if err != nil {
 			return err
 		}
-		_, err = e.medians(
+		_, err = e.takeTurns(
 			onDisk.record(o.sequenceTrial(o.withObject, o.cacheDir, copyByReads, runtime.GOOS == "linux")),
 			scattered.record(o.coldReadTrial(e)))
 		if err != nil {

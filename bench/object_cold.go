@@ -55,13 +55,13 @@ func objectColdSequence(e *env) error {
 		rate := float64(length) / 1e6 / time.Since(start).Seconds()
 		return rate, errors.Join(err, os.Remove(path))
 	}
-	if _, err := e.medians(plainRate.record(plain), rate.record(cached), diskRate.record(disk)); err != nil {
+	if _, err := e.takeTurns(plainRate.record(plain), rate.record(cached), diskRate.record(disk)); err != nil {
 		return err
 	}
 	e.table(fmt.Sprintf("A cold object of %d MiB, in reads of 32 KiB. The plain download is timed on its first sixteenth, after its first byte.", size>>20),
 		[]string{"", "one plain download", "object", "ratio"}, [][]string{
-			{"MB/s", plainRate.format(0), rate.format(0), ratio(rate.median(), plainRate.median())},
-			{"ms to the first byte", plainFirst.format(1), first.format(1), ratio(first.median(), plainFirst.median())},
+			{"MB/s", plainRate.format(0), rate.format(0), ratioOfRounds(rate, plainRate)},
+			{"ms to the first byte", plainFirst.format(1), first.format(1), ratioOfRounds(first, plainFirst)},
 		})
 	_, err := fmt.Fprintf(e.out, "\nThe disk takes a plain file, with one sync, at %s MB/s.\n", diskRate.format(0))
 	return err
@@ -92,7 +92,7 @@ func objectScattered(e *env) error {
 		into.kibibytes = append(into.kibibytes, float64(source.sent.Swap(0))/1024/n)
 		return nil
 	}
-	_, err := e.medians(
+	_, err := e.takeTurns(
 		func() (float64, error) { return 0, scatter(source, &direct) },
 		func() (float64, error) {
 			return 0, withColdCache(e, source, func(cache *object.Cache) error {

@@ -119,7 +119,7 @@ func objectParquet(e *env) error {
 	}
 
 	row := func(name string, r *result) []string {
-		return []string{name, r.milliseconds.format(1), fmt.Sprint(r.requests.median()), fmt.Sprintf("%.1f", r.mebibytes.median())}
+		return []string{name, r.milliseconds.format(1), fmt.Sprint(medianOf(r.requests)), fmt.Sprintf("%.1f", medianOf(r.mebibytes))}
 	}
 	e.table(fmt.Sprintf("The sum of one column of a Parquet file of %d MiB, in eight row groups.", size>>20),
 		[]string{"", "ms", "requests", "MiB fetched"}, [][]string{

@@ -103,6 +103,8 @@ func (b *proxyBench) sample(measure proxyTrial, flags ...string) ([][]float64, e
 	return b.takeTurns(trials...)
 }
 
+var proxyHits = heading{Title: "Hits through the proxy", Unit: "hits a second", Rate: true}
+
 // A hitsCase is a load that wrk makes.
 type hitsCase struct {
 	name   string
@@ -113,26 +115,24 @@ type hitsCase struct {
 
 func (b *proxyBench) runHits() error {
 	many := b.size(5000, 100)
-	var rows [][]string
 	for _, c := range []hitsCase{
-		{"urls=1", 1, pageBytes, nil},
-		{fmt.Sprint("urls=", many), many, pageBytes, nil},
-		{"browser", many, pageBytes, browserFields},
-		{"size=1MiB", 16, 1 << 20, nil},
+		{"4 KiB, 1 URL", 1, pageBytes, nil},
+		{"4 KiB, " + figure(float64(many)) + " URLs", many, pageBytes, nil},
+		{"4 KiB, a browser's fields", many, pageBytes, browserFields},
+		{"1 MiB, 16 URLs", 16, 1 << 20, nil},
 	} {
-		if !b.wants(c.name) {
+		if !b.wants("hits " + c.name) {
 			continue
 		}
 		rates, err := b.sample(func(p *proxyServer) (float64, error) { return b.hits(p, c) })
 		if err != nil {
 			return err
 		}
-		ours, nginx := medianOf(rates[0]), medianOf(rates[1])
-		b.lead("serve: "+c.name, ours, nginx)
-		rows = append(rows, []string{c.name, fmt.Sprintf("%.0f", ours), fmt.Sprintf("%.0f", nginx), ratioOfRounds(rates[0], rates[1])})
+		both := named([]string{"serve", "nginx"}, rates)
+		if err := b.record(comparison{heading: proxyHits, Case: c.name, Charted: true, Ours: both[:1], Rivals: both[1:]}); err != nil {
+			return err
+		}
 	}
-	b.table(fmt.Sprintf("Hits a second, of 4 KiB unless it says otherwise, under wrk with %d connections", wrkConnections),
-		[]string{"case", "readthrough", "nginx", "ratio"}, rows)
 	return nil
 }
 

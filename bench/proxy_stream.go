@@ -5,7 +5,6 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"slices"
 	"time"
 )
 
@@ -44,7 +43,7 @@ func (b *proxyBench) runStreams() error {
 		if err != nil {
 			return fmt.Errorf("%s: %w", c.name, err)
 		}
-		rows = append(rows, []string{c.name, c.unit, withSpread(samples[0]), withSpread(samples[1])})
+		rows = append(rows, []string{c.name, c.unit, spread(samples[0]), spread(samples[1])})
 	}
 	if b.wants("slow-clients") {
 		row := []string{"slow-clients", "MiB a client"}
@@ -57,21 +56,13 @@ func (b *proxyBench) runStreams() error {
 				}
 				samples = append(samples, grown/slowClients)
 			}
-			row = append(row, withSpread(samples))
+			row = append(row, spread(samples))
 		}
 		rows = append(rows, row)
 	}
 	b.table(fmt.Sprintf("Crowds, and bodies of %d MB and %d MB: the median, and the least to the most", large/1e6, huge/1e6),
 		[]string{"case", "unit", "readthrough", "nginx"}, rows)
 	return nil
-}
-
-func withSpread(samples []float64) string {
-	format := "%.2f (%.2f to %.2f)"
-	if medianOf(samples) >= 10 {
-		format = "%.0f (%.0f to %.0f)"
-	}
-	return fmt.Sprintf(format, medianOf(samples), slices.Min(samples), slices.Max(samples))
 }
 
 // firstByte has clients ask for a new body one after the other, and times the first byte of the last.

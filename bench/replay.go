@@ -25,16 +25,42 @@ const (
 	replayClients = 128
 )
 
+var (
+	replayTimes = heading{Title: "A trace with a restart", Unit: "seconds"}
+	replayLoads = heading{Title: "The requests of that trace that were loaded", Unit: "%"}
+)
+
 // A replayCache is a loading cache that keeps what it can over a Close.
 type replayCache interface {
 	AppendValue(ctx context.Context, dst, key []byte) ([]byte, error)
 	Close() error
 }
 
-// replaySizes gives each contender the same memory: readthrough's hot tier and what its index may take.
+// replaySizes are readthrough's: its hot tier, about what its index takes, and its capacity on disk.
 type replaySizes struct{ hot, index, disk int64 }
 
 type replayOpener func(dir string, store readthrough.Store, sizes replaySizes) (replayCache, error)
+
+// A replayContender says what it is given besides the kernel's page cache.
+type replayContender struct {
+	name         string
+	open         replayOpener
+	memory, disk int64
+}
+
+// replayContenders has otter twice: with our memory, and with as much more as we have disk.
+func replayContenders(s replaySizes) []replayContender {
+	ours := func(dir string, store readthrough.Store, s replaySizes) (replayCache, error) {
+		return readthrough.Open(dir, store, &readthrough.Options{HotBytes: s.hot, WarmBytes: s.disk})
+	}
+	memory := s.hot + s.index
+	return []replayContender{
+		{"readthrough", ours, memory, s.disk},
+		{"otter", loadingOtterOf(memory), memory, 0},
+		{"large otter", loadingOtterOf(s.index + s.disk), s.index + s.disk, 0},
+		{"plain bbolt", openLoadingBolt, s.index, s.disk},
+	}
+}
 
 func runReplay(e *env) error {
 	dir, err := traces.Dir()
@@ -42,14 +68,6 @@ func runReplay(e *env) error {
 		fmt.Fprintln(e.out, "\nSkipped:", err)
 		return nil
 	}
-	openers := []replayOpener{
-		func(dir string, store readthrough.Store, s replaySizes) (replayCache, error) {
-			return readthrough.Open(dir, store, &readthrough.Options{HotBytes: s.hot, WarmBytes: s.disk})
-		},
-		openLoadingOtter,
-		openLoadingBolt,
-	}
-	var rows [][]string
 	for _, name := range []string{"db-oltp", "web-adaptsize"} {
 		if !e.wants(name) {
 			continue
@@ -59,32 +77,47 @@ func runReplay(e *env) error {
 			return err
 		}
 		trace.Requests = trace.Requests[:e.size(len(trace.Requests), 5000)]
-		sizes := replaySizes{hot: trace.Capacity(10), index: 96 * int64(len(trace.Sizes)) / 2, disk: trace.Capacity(50)}
-		loads := make([]int64, len(openers))
-		var trials []trial
-		for i, open := range openers {
-			trials = append(trials, func() (seconds float64, err error) {
-				err = inTempDir(e, func(dir string) (err error) {
-					seconds, loads[i], err = replayTrace(trace, open, dir, sizes)
-					return err
-				})
-				return seconds, err
-			})
-		}
-		seconds, err := e.medians(trials...)
-		if err != nil {
+		if err := compareReplays(e, name, trace); err != nil {
 			return err
 		}
-		row := []string{name, fmt.Sprint(len(trace.Requests))}
-		for i := range openers {
-			row = append(row, fmt.Sprintf("%.2f s, %.1f%%", seconds[i], 100*float64(loads[i])/float64(len(trace.Requests))))
-		}
-		e.lead("replay: "+name, slices.Min(seconds[1:]), seconds[0])
-		rows = append(rows, append(row, ratio(seconds[1], seconds[0]), ratio(seconds[2], seconds[0])))
 	}
-	e.table(fmt.Sprintf("The time to replay a trace from %d clients against a Store that takes %v, with a restart halfway, and the share of requests loaded",
-		replayClients, replayLatency), []string{"trace", "requests", "readthrough", "otter", "plain bbolt", "against otter", "against bbolt"}, rows)
 	return nil
+}
+
+func compareReplays(e *env, name string, trace *traces.Trace) error {
+	const indexBytesPerEntry = 96
+	sizes := replaySizes{hot: trace.Capacity(10), index: indexBytesPerEntry * int64(len(trace.Sizes)) / 2, disk: trace.Capacity(50)}
+	share := func(bytes int64) string {
+		return fmt.Sprintf("%s MiB, %.0f%%", figure(float64(bytes)/(1<<20)), 100*float64(bytes)/float64(trace.Capacity(100)))
+	}
+	contenders := replayContenders(sizes)
+	loaded := make([][]float64, len(contenders))
+	var names []string
+	var given [][]string
+	var trials []trial
+	for i, c := range contenders {
+		names = append(names, c.name)
+		given = append(given, []string{c.name, share(c.memory), share(c.disk)})
+		trials = append(trials, func() (seconds float64, err error) {
+			var loads int64
+			err = inTempDir(e, func(dir string) (err error) {
+				seconds, loads, err = replayTrace(trace, c.open, dir, sizes)
+				return err
+			})
+			loaded[i] = append(loaded[i], 100*float64(loads)/float64(len(trace.Requests)))
+			return seconds, err
+		})
+	}
+	e.table("What each side has for "+name+", and its share of the bytes of the distinct keys", []string{"", "memory", "disk"}, given)
+	seconds, err := e.takeTurns(trials...)
+	if err != nil {
+		return err
+	}
+	all := named(names, seconds)
+	return errors.Join(
+		e.record(comparison{heading: replayTimes, Case: name, Charted: true, Ours: all[:1], Rivals: all[1:]}),
+		e.record(comparison{heading: replayLoads, Case: name, Ours: named(names, loaded)}),
+	)
 }
 
 // replayTrace times the whole run, with each Open and Close.
@@ -131,9 +164,15 @@ type loadingOtter struct {
 	path   string
 }
 
-func openLoadingOtter(dir string, store readthrough.Store, s replaySizes) (replayCache, error) {
+func loadingOtterOf(memory int64) replayOpener {
+	return func(dir string, store readthrough.Store, _ replaySizes) (replayCache, error) {
+		return openLoadingOtter(dir, store, memory)
+	}
+}
+
+func openLoadingOtter(dir string, store readthrough.Store, memory int64) (replayCache, error) {
 	cache, err := otter.New(&otter.Options[string, []byte]{
-		MaximumWeight: uint64(s.hot + s.index),
+		MaximumWeight: uint64(memory),
 		Weigher:       func(key string, value []byte) uint32 { return uint32(len(key) + len(value)) },
 	})
 	o := loadingOtter{cache, func(ctx context.Context, key string) ([]byte, error) { return store.Get(ctx, []byte(key)) }, filepath.Join(dir, "otter")}
