@@ -110,7 +110,7 @@ func (r *reader) inMemory(residency *Residency, offset int64, off, n int, findPa
 // Read fills dst from off in the block at offset, and adds it to sum, which may be nil. Any failure is ErrDamaged.
 func (r *reader) Read(residency *Residency, offset int64, off int, dst []byte, sum *CRC) error {
 	if r.InMemory(residency, offset, off, len(dst)) {
-		return r.copyMapped(dst, offset+int64(off), sum)
+		return r.CopyMapped(offset+int64(off), nil, dst, sum)
 	}
 	if err := r.ReadAt(dst, offset+int64(off)); err != nil {
 		return err
@@ -127,9 +127,12 @@ func (r *reader) Prefetch(offset int64, n int) {
 	}
 }
 
-func (r *reader) copyMapped(dst []byte, offset int64, sum *CRC) (err error) {
+// CopyMapped fills head and then dst from offset in the file, and adds dst to sum, which may be nil.
+// InMemory must have reported true for those bytes. Any failure is ErrDamaged.
+func (r *reader) CopyMapped(offset int64, head, dst []byte, sum *CRC) (err error) {
 	defer catchFault(debug.SetPanicOnFault(true), &err)
-	src := r.mapping[offset:][:len(dst)]
+	copy(head, r.mapping[offset:])
+	src := r.mapping[offset:][len(head):][:len(dst)]
 	for len(src) > 0 {
 		n := min(len(src), PageSize)
 		if n < len(src) { // the next piece comes from memory while this one is summed

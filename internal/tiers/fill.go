@@ -132,16 +132,17 @@ func containsKey(keys [][]byte, key []byte) bool {
 	return slices.ContainsFunc(keys, func(other []byte) bool { return bytes.Equal(other, key) })
 }
 
-// evict takes the keys that the Algorithm has given up out of the tiers.
+// evict takes the keys that the Algorithm has given up out of the tiers. They leave the warm tier first, so that
+// a promotion either comes before the removal from the hot tier, or finds that the guard's version has changed.
 func (t *Tiers) evict(victims [][]byte, victimBytes int64) {
-	const prefetchDistance = 4
 	t.counts.Evicted += int64(len(victims))
 	t.counts.EvictedBytes += victimBytes
-	for i, victim := range victims {
-		if i+prefetchDistance < len(victims) {
-			t.warm.Prefetch(victims[i+prefetchDistance])
-		}
-		t.deleteFromTiers(victim)
+	t.warm.DeleteAll(victims)
+	for _, victim := range victims {
+		guard := t.guards.of(victim)
+		guard.beginChange()
+		t.hot.Delete(victim)
+		guard.endChange()
 		t.removals.add(victim, Evicted)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/readthrough/readthrough/internal/blockfile"
+	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // The layout of a block. docs/format.md draws it.
@@ -131,6 +132,12 @@ func (b *buffer) append(data []byte) int {
 	n := copy(b.data[b.used:], data)
 	b.used += n
 	return n
+}
+
+// prefetchRoom starts loading the memory that the next record will be copied to.
+func (b *buffer) prefetchRoom() {
+	const smallRecord = 384
+	prefetch.Bytes(b.data[b.used:min(b.used+smallRecord, blockSize)])
 }
 
 func (b *buffer) copyFrom(src *buffer) {

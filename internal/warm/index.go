@@ -56,14 +56,11 @@ func (x *index) heapBytes() int64 {
 	return places * int64(unsafe.Sizeof(place{}))
 }
 
-// prefetch starts loading the run where hash would be.
+// prefetch is shard.prefetch for a caller that holds no lock.
 func (x *index) prefetch(hash uint64) {
 	s := x.shard(hash)
 	s.mu.Lock()
-	if i := home(hash, len(s.places)); i+3 < len(s.places) {
-		prefetch.Line(&s.places[i])
-		prefetch.Line(&s.places[i+3])
-	}
+	s.prefetch(hash)
 	s.mu.Unlock()
 }
 
@@ -97,6 +94,15 @@ func (s *shard) find(hash uint64) int {
 		i = after(i, len(s.places))
 	}
 	return i
+}
+
+// prefetch starts loading the run where hash would be.
+func (s *shard) prefetch(hash uint64) {
+	i := home(hash, len(s.places))
+	if i+3 < len(s.places) {
+		prefetch.Line(&s.places[i])
+		prefetch.Line(&s.places[i+3])
+	}
 }
 
 func (s *shard) get(hash uint64) place {

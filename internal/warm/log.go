@@ -139,6 +139,7 @@ func (l *log) put(k kind, hash uint64, r *Record) bool {
 	}
 	old := l.index.shard(hash).set(p)
 	l.kill(old)
+	b.prefetchRoom()
 	return old.found()
 }
 

@@ -28,10 +28,8 @@ func (r ref) firstValuePiece() piece {
 
 // firstPiece returns what r has in its first block, from its entry to its value, if it has currentLayout.
 func (r ref) firstPiece() piece {
-	p := r.firstValuePiece()
-	p.off -= int(r.entryLen)
-	p.len += int(r.entryLen)
-	return p
+	size := int(r.entryLen) + int(r.firstLen)
+	return piece{blockRef: blockRef{r.slot, r.id}, off: int(r.entryOff), len: size, rest: int(r.valueLen) - int(r.firstLen)}
 }
 
 // nextPiece returns the piece after p, which is not the last. If the record has been deleted, the slot may be wrong.
@@ -74,21 +72,20 @@ func (l *log) readPiece(p piece, dst []byte, sum *blockfile.CRC) error {
 
 // diskOffset returns where p is in the file if a read of it may have to wait for the disk, or else 0.
 func (l *log) diskOffset(p piece) int64 {
-	b := l.blocks.at(p.slot)
-	offset := b.offset.Load()
-	var inMemory bool
-	switch {
-	case offset == 0:
-		inMemory = true
-	case p.len+p.rest >= blockfile.LargeRead:
-		inMemory = l.file.Load().KnownInMemory(&b.residency, offset, p.off, p.len)
-	default:
-		inMemory = l.file.Load().InMemory(&b.residency, offset, p.off, p.len)
-	}
-	if inMemory {
+	offset := l.blocks.at(p.slot).offset.Load()
+	if offset == 0 || l.inMemory(&p, offset) {
 		return 0
 	}
 	return offset + int64(p.off)
+}
+
+// inMemory reports whether p, whose block is at offset in the file, can be copied from the mapping.
+func (l *log) inMemory(p *piece, offset int64) bool {
+	f, residency := l.file.Load(), &l.blocks.at(p.slot).residency
+	if p.len+p.rest >= blockfile.LargeRead {
+		return f.KnownInMemory(residency, offset, p.off, p.len)
+	}
+	return f.InMemory(residency, offset, p.off, p.len)
 }
 
 // readAhead asks the disk for p and the pieces after it. Those in neighbouring blocks go in one request.
@@ -129,7 +126,7 @@ func (l *log) readAheadRecord(r ref) {
 // It adds the value to sum, which may be nil, and leaves it to the caller to verify the record.
 func (l *log) readRecord(r ref, buf, value []byte, sum *blockfile.CRC) (entry, error) {
 	var asked blockID // the disk has been asked for the blocks before this one
-	last, err := l.readStart(r, buf, value, sum, &asked)
+	last, err := l.readStart(&r, buf, value, sum, &asked)
 	for err == nil && last.rest > 0 {
 		p := l.nextPiece(last)
 		rest := value[len(value)-last.rest:]
@@ -147,21 +144,29 @@ func (l *log) readRecord(r ref, buf, value []byte, sum *blockfile.CRC) (entry, e
 }
 
 // readStart reads r's entry and at least the first piece of its value. It returns the last piece that it has read.
-func (l *log) readStart(r ref, buf, value []byte, sum *blockfile.CRC, asked *blockID) (piece, error) {
-	if l.layoutOf(r.id) == v1Layout {
-		l.readAheadRecord(r)
+func (l *log) readStart(r *ref, buf, value []byte, sum *blockfile.CRC, asked *blockID) (piece, error) {
+	b := l.blocks.at(r.slot)
+	offset := b.offset.Load()
+	if offset == 0 || l.layoutOf(r.id) == v1Layout {
+		l.readAheadRecord(*r)
 		*asked = r.id + readAheadPieces
-	} else if offset := l.diskOffset(r.firstPiece()); offset != 0 {
-		return l.readRun(r.firstPiece(), offset, buf, value, sum, asked)
+		err := l.readPiece(r.entryPiece(), buf, nil)
+		if err == nil {
+			err = l.readPiece(r.firstValuePiece(), value, sum)
+		}
+		return r.firstValuePiece(), err
 	}
-	p := r.firstValuePiece()
-	if offset := l.blocks.at(r.slot).offset.Load(); offset != 0 {
-		l.file.Load().Prefetch(offset+int64(p.off), min(p.len, pageSize))
+
+	f, p := l.file.Load(), r.firstPiece()
+	f.Prefetch(offset+int64(p.off), min(p.len, pageSize))
+	if !l.inMemory(&p, offset) {
+		return l.readRun(p, offset+int64(p.off), buf, value, sum, asked)
 	}
-	if err := l.readPiece(r.entryPiece(), buf, nil); err != nil {
-		return p, err
+	err := f.CopyMapped(offset+int64(p.off), buf, value[:r.firstLen], sum)
+	if b.id() != r.id {
+		return p, errMoved
 	}
-	return p, l.readPiece(p, value, sum)
+	return p, err
 }
 
 // readRun reads the piece first, which is at offset on the disk, together with the pieces that follow it there.

@@ -10,6 +10,7 @@ package warm
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -161,6 +162,23 @@ func (t *Tier) Delete(key []byte) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.remove(hash)
+}
+
+// DeleteAll removes the records of keys. It is quicker than a Delete for each.
+func (t *Tier) DeleteAll(keys [][]byte) {
+	var hashes [2 * lookAhead]uint64
+	for some := range slices.Chunk(keys, len(hashes)) {
+		t.mu.Lock()
+		index := &t.log.Load().index
+		for i, key := range some {
+			hashes[i] = t.cfg.hash(key)
+			index.shard(hashes[i]).prefetch(hashes[i])
+		}
+		for _, hash := range hashes[:len(some)] {
+			t.remove(hash)
+		}
+		t.mu.Unlock()
+	}
 }
 
 // remove deletes the record of hash, if there is one. mu is held, here and in the next two methods.
