@@ -244,6 +244,15 @@ func TestRequestsThatCannotBeReadAreNotPassedOver(t *testing.T) {
 	}
 }
 
+func TestEnvoysBytesReceivedAreNotTakenForTheSize(t *testing.T) {
+	withoutFlags := strings.Repeat(`[2025-05-04T08:00:09.100Z] "GET /a HTTP/1.1" 200 0 512 3`+"\n", 3)
+	summary, err := keyfile.Read(strings.NewReader(withoutFlags), options{}, func(keyfile.Request) error { return nil })
+	if err == nil {
+		t.Errorf("a log whose counts cannot be told apart was read: %+v", summary)
+	}
+	mustRead(t, "one count", `[2025-05-04T08:00:09.100Z] "GET /a HTTP/1.1" 200 512`, options{}, "/a=512")
+}
+
 func oracleRecord(id uint64, size uint32, next int64) string {
 	record := binary.LittleEndian.AppendUint32(nil, 1746345600)
 	record = binary.LittleEndian.AppendUint64(record, id)
