@@ -156,7 +156,7 @@ func (t *coldTables) addHits(name string, contenders []*coldContender, rates [][
 	}
 	rateRow, shareRow := []string{name}, []string{name, ratioOfRounds(rates[0], rates[faster])}
 	for i := range rates {
-		rateRow = append(rateRow, fmt.Sprintf("%.0f", medianOf(rates[i])))
+		rateRow = append(rateRow, spread(rates[i]))
 		if i > 2 {
 			shareRow = append(shareRow, ratioOfRounds(rates[0], rates[i]))
 		}
@@ -168,13 +168,8 @@ func (t *coldTables) addHits(name string, contenders []*coldContender, rates [][
 	t.shares = append(t.shares, shareRow)
 	t.costs = append(t.costs, []string{
 		name, ratioOfRounds(contenders[0].bytesPerRead, contenders[leaner].bytesPerRead),
-		medianAndRange("%.2f", contenders[0].lateness), medianAndRange("%.2f", contenders[faster].lateness),
+		spread(contenders[0].lateness), spread(contenders[faster].lateness),
 	})
-}
-
-// medianAndRange formats the median of results, with the lowest and the highest.
-func medianAndRange(format string, results []float64) string {
-	return fmt.Sprintf(format+" ("+format+" to "+format+")", medianOf(results), slices.Min(results), slices.Max(results))
 }
 
 // coldOpen fills a cache, measures its Open with nothing in the page cache, and returns it open.
@@ -202,7 +197,7 @@ func coldOpen(e *env, dir string, size diskSize, data coldData, t *coldTables) (
 	}
 	allowed := float64(48*len(data.keys))/(1<<20) + 8
 	t.opens = append(t.opens, []string{
-		size.name, fmt.Sprint(len(data.keys)), medianAndRange("%.0f", times), fmt.Sprintf("%.1f", slices.Max(mebibytes)), fmt.Sprintf("%.1f", allowed),
+		size.name, fmt.Sprint(len(data.keys)), spread(times), fmt.Sprintf("%.1f", slices.Max(mebibytes)), fmt.Sprintf("%.1f", allowed),
 	})
 	return s, nil
 }

@@ -146,7 +146,7 @@ func (b *fleetBench) loads() error {
 		}
 		rows = append(rows, []string{tc.name, fmt.Sprintf("%.3f", medianOf(perKey[0])), fmt.Sprintf("%.3f", slices.Max(perKey[0]))})
 	}
-	b.table(fmt.Sprintf("Origin loads per distinct key: %d cold nodes each read all of %d keys, %d at a time. The target is 1.05 or less.", fleetNodes, keys, readers),
+	b.table(fmt.Sprintf("Origin loads per distinct key: %d cold nodes each read all of %d keys, %d at a time.", fleetNodes, keys, readers),
 		[]string{"keys in", "median round", "worst round"}, rows)
 	return nil
 }
@@ -169,7 +169,7 @@ func (b *fleetBench) invalidation() error {
 		}
 		rows = append(rows, row)
 	}
-	b.table(fmt.Sprintf("Milliseconds from when a Delete is due until the last of %d nodes reports the key to OnRemove. The target is 99%% within 20.", fleetNodes),
+	b.table(fmt.Sprintf("Milliseconds from when a Delete is due until the last of %d nodes reports the key to OnRemove.", fleetNodes),
 		[]string{"deletes a second", "samples", "median", "99%", "worst"}, rows)
 	return nil
 }

@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
 )
 
@@ -39,13 +38,6 @@ func releaseCases(e *env) []releaseCase {
 	)
 }
 
-func (c releaseCase) format(results []float64) string {
-	if slices.Min(results) < 100 {
-		return medianAndRange("%.1f", results)
-	}
-	return medianAndRange("%.0f", results)
-}
-
 // runRelease builds the worker against this tree and against a release, and lets the two take turns.
 func runRelease(e *env) error {
 	if exec.Command("git", "cat-file", "-e", *releaseCommit+"^{commit}").Run() != nil {
@@ -64,7 +56,7 @@ func runRelease(e *env) error {
 		err := inTempDir(e, func(dir string) error {
 			results, err := c.compare(e, dir, programs)
 			if err == nil {
-				rows = append(rows, []string{c.name, c.format(results[0]), c.format(results[1]), ratioOfRounds(results[0], results[1])})
+				rows = append(rows, []string{c.name, spread(results[0]), spread(results[1]), ratioOfRounds(results[0], results[1])})
 			}
 			return err
 		})
