@@ -229,3 +229,34 @@ func TestStatsCountEachRequestOnce(t *testing.T) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }
+
+// A bucket sends an object that was stored with gzip in that form, whatever it is asked for.
+func TestAClientGetsGzipUndoneThoughAnotherRequestGotItAsItIs(t *testing.T) {
+	var zipped strings.Builder
+	zipper := gzip.NewWriter(&zipped)
+	fmt.Fprint(zipper, "page")
+	zipper.Close()
+	r := newRig(t, httpcache.Options{}, func(w http.ResponseWriter, req *http.Request) {
+		serveRanges(w, req, zipped.String(), anHour, `Etag: "1"`, "Content-Encoding: gzip")
+	})
+	r.next.DisableCompression = false
+	r.get("/range", byteRange(0, 1)).want(206, zipped.String()[:2])
+	r.get("/identity", "Accept-Encoding: identity").want(200, zipped.String())
+	for _, target := range []string{"/range", "/identity"} {
+		r.get(target).want(200, "page", "Content-Encoding")
+		r.get(target).want(200, "page", hit)
+	}
+}
+
+func TestARequestThatSignsItsConditionsReachesTheOriginAsItIs(t *testing.T) {
+	r := newRig(t, httpcache.Options{}, func(w http.ResponseWriter, req *http.Request) {
+		if req.Header.Get("Authorization") != "signed "+req.Header.Get("Range")+req.Header.Get("If-Match") {
+			w.WriteHeader(http.StatusForbidden)
+			return
+		}
+		serveRanges(w, req, "0123456789", `Etag: "1"`)
+	})
+	r.get("/range", byteRange(2, 4), "Authorization: signed bytes=2-4").want(206, "234")
+	r.get("/tag", `If-Match: "1"`, `Authorization: signed "1"`).want(200, "0123456789")
+	r.get("/wrong", byteRange(2, 4), "Authorization: signed wrongly").want(403, "")
+}

@@ -16,7 +16,16 @@ import (
 	stored "github.com/readthrough/readthrough/internal/httpcache"
 )
 
-const unlimited = math.MaxInt64
+const (
+	unlimited = math.MaxInt64
+
+	// Of a body whose origin serves ranges, more than this is left until somebody asks for it.
+	maxUnaskedBytes = 64 << 20
+
+	// A download holds a buffer while it waits for the origin, and one of unknown length may never end.
+	// So that such downloads cannot take all the buffers, none starts while this many of any kind are under way.
+	maxDownloadsForUnsized = chunks.DefaultBufferBytes / chunks.DefaultChunkBytes / 2
+)
 
 // startDownload gives the answer's body to package chunks, and names it in head. It returns errPass for one that cannot be cached.
 func (l *load) startDownload(head *stored.Head, part part) error {
@@ -32,6 +41,9 @@ func (l *load) startDownload(head *stored.Head, part part) error {
 	head.Chunks = &body
 	l.report.tooLarge = part.size > limit
 	if l.report.tooLarge || !part.isWhole() && body.Refetch != stored.ByRange || len(head.Metadata()) > readthrough.MaxMetadataBytes {
+		return errPass
+	}
+	if part.size < 0 && t.chunks.Stats().Downloads >= maxDownloadsForUnsized {
 		return errPass
 	}
 	if l.q.method == http.MethodHead && body.Refetch == stored.ByRange {
@@ -51,8 +63,6 @@ func (l *load) startDownload(head *stored.Head, part part) error {
 // fillUnread reads a download into the cache in the background, if the request that started it will not read it all.
 // isAwaited says whether that request is still there.
 func (l *load) fillUnread(isAwaited bool) {
-	// Of a body that can be fetched in parts, more than this is left until somebody asks for it.
-	const maxUnaskedBytes = 64 << 20
 	spec, t := *l.download, l.t
 	hasReader := isAwaited && !l.otherEncoding
 	if spec.Fetch != nil && !spec.WholeOnly {

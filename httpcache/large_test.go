@@ -2,6 +2,7 @@ package httpcache_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -501,4 +502,45 @@ func TestTheCountsDoNotFlatterAPartialHit(t *testing.T) {
 	if got.Hits != 0 || got.Misses != 1 || got.OriginBytes != int64(len(large))-chunk || got.ChunkBytesServed != int64(len(large)) {
 		t.Errorf("got %+v", got)
 	}
+}
+
+func TestRangesAloneCacheABodyThatCannotBeFetchedInParts(t *testing.T) {
+	for _, name := range []string{"weak tag", "no tag"} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, httpcache.Options{}, origins[name])
+			for offset := 0; offset < len(large); offset += chunk {
+				r.get("/", byteRange(offset, offset+9)).want(206, large[offset:][:10])
+			}
+			r.wantRequests(2) // the first range, and then the whole
+		})
+	}
+}
+
+func TestEndlessBodiesHoldUpNoOther(t *testing.T) {
+	r := newRig(t, httpcache.Options{}, func(w http.ResponseWriter, req *http.Request) {
+		if req.URL.Path == "/large" {
+			origins["ranges"](w, req)
+			return
+		}
+		serveWhole(w, "the first line")
+		flush(w)
+		<-req.Context().Done()
+	})
+	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+	defer cancel()
+	for batch := range 10 {
+		var wg sync.WaitGroup
+		for i := range 20 {
+			wg.Go(func() {
+				resp, err := r.RoundTrip(r.request(ctx, fmt.Sprintf("GET /%d/%d", batch, i)))
+				if err != nil {
+					t.Error(err)
+					return
+				}
+				context.AfterFunc(ctx, func() { resp.Body.Close() })
+			})
+		}
+		wg.Wait()
+	}
+	r.get("/large").want(200, large, miss+"; fwd-status=200; stored")
 }

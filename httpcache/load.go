@@ -190,16 +190,16 @@ func (t *Transport) originRequest(ctx context.Context, q *query) *http.Request {
 	return req
 }
 
-// isBetterWhole reports whether the answer to a range cannot be stored, though the whole response could be, and is small.
+// isBetterWhole reports whether the answer to a range cannot be stored, though the whole response could be, and is not huge.
 func (l *load) isBetterWhole(a *stored.Answer) bool {
 	part, ok := parseContentRange(a.Header.Get("Content-Range"))
 	switch {
-	case !ok || part.size < 0 || part.size > l.t.entryLimit:
+	case !ok || part.size < 0 || part.size > min(l.t.wholeLimit, maxUnaskedBytes):
 		return false
 	case a.StatusCode == http.StatusPartialContent:
 		return !part.isWhole() && !hasStrongValidator(a.Header) && l.t.judge(l.q, a) == forAll
 	}
-	return a.StatusCode == http.StatusRequestedRangeNotSatisfiable
+	return a.StatusCode == http.StatusRequestedRangeNotSatisfiable && part.size <= l.t.entryLimit
 }
 
 // stream leaves the answer to the request that started the load.

@@ -55,6 +55,8 @@ func (t *Transport) newQuery(req *http.Request) query {
 			q.conditional = true
 		default:
 			q.credentials = q.credentials || looksLikeCredential(name)
+			// The origin sees a field that is put in the map as "authorization" or "X-API-Key", but no rule here would.
+			q.bypass = q.bypass || name != http.CanonicalHeaderKey(name)
 		}
 	}
 	q.credentials = q.credentials || hasCookie

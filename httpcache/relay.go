@@ -10,6 +10,10 @@ import (
 // so they are applied here. It returns errPass if the stream lacks what q wants.
 func relay(q *query, out *outcome) (*http.Response, error) {
 	resp, stream := out.stream, out.stream.Body
+	if q.conditional && q.credentials && (resp.StatusCode == http.StatusUnauthorized || resp.StatusCode == http.StatusForbidden) {
+		stream.Close()
+		return nil, errPass // a signature, such as S3's, may cover the fields that the load changed
+	}
 	resp.Request = q.req
 	resp.Header.Add("Cache-Status", string(out.appendCacheStatus(nil)))
 	stopWatching := context.AfterFunc(q.req.Context(), func() { stream.Close() })

@@ -29,7 +29,7 @@ func (t *Transport) judge(q *query, a *stored.Answer) verdict {
 	a.Policy = t.withDefaults(d, status, a.Header)
 
 	switch {
-	case !t.mayShare(q, d, status, a.Header):
+	case !t.mayShare(q, d, status, a.Header), t.isLeftZipped(q, a.Header):
 		return forOne
 	case t.mayStore(d, status) && isReusable(a, status):
 		return forAll
@@ -53,6 +53,13 @@ func (t *Transport) mayShare(q *query, d stored.Directives, status int, h http.H
 		return false
 	}
 	return suitsCredentials(q, d)
+}
+
+// isLeftZipped reports whether a response has gzip that q did not ask for, and that net/http would have undone
+// but for q's range or named encoding. It would share its key with the plain requests, whose clients expect that done.
+func (t *Transport) isLeftZipped(q *query, h http.Header) bool {
+	isPlain := q.req.Header["Accept-Encoding"] == nil && q.req.Header["Range"] == nil
+	return !t.opts.Gateway && !isPlain && q.encoding == stored.Identity && strings.EqualFold(h.Get("Content-Encoding"), stored.Gzip)
 }
 
 // suitsCredentials reports whether a shared cache may store a response for q, and answer q with one that it has stored.

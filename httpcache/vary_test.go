@@ -2,6 +2,7 @@ package httpcache_test
 
 import (
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
 	"sync"
@@ -154,4 +155,25 @@ func TestAResponseFromBeforeOptionsVaryIsLoadedAgain(t *testing.T) {
 	r.restart()
 	r.get("/", "A: 2", "B: 1").want(200, "[2] [1] 0", varyMiss)
 	r.get("/", "A: 2", "B: 1").want(200, "[2] [1] 0", hit)
+}
+
+func TestAFieldThatIsNotInCanonicalFormStillKeepsClientsApart(t *testing.T) {
+	r := newRig(t, httpcache.Options{}, func(w http.ResponseWriter, req *http.Request) {
+		serveWhole(w, req.Header.Get("X-Api-Key")+req.Header.Get("Authorization"), "Vary: X-API-Key")
+	})
+	for i, name := range []string{"X-API-Key", "authorization"} {
+		for _, user := range []string{"first", "second"} {
+			req := r.request(t.Context(), fmt.Sprint("GET /", i))
+			req.Header[name] = []string{user}
+			resp, err := r.RoundTrip(req)
+			if err != nil {
+				t.Fatal(err)
+			}
+			body, err := io.ReadAll(resp.Body)
+			resp.Body.Close()
+			if err != nil || string(body) != user {
+				t.Errorf("%s: %s got %q, %v", name, user, body, err)
+			}
+		}
+	}
 }
