@@ -56,6 +56,9 @@ func resultIn(cacheStatus string) Result {
 // ourCacheStatus returns the last line of Cache-Status, which the Transport has added.
 func ourCacheStatus(h http.Header) string {
 	lines := h["Cache-Status"]
+	if len(lines) == 0 { // the origin has named it in Connection, so it has been removed
+		return ""
+	}
 	return lines[len(lines)-1]
 }
 

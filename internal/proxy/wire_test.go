@@ -53,3 +53,28 @@ func TestAnOfferOfH2CNeverReachesTheOrigin(t *testing.T) {
 		r.send("POST /", nil, "Connection: Upgrade", "Upgrade: "+offer).want(200, "[]")
 	}
 }
+
+func TestTheRefreshThatAHitStartsHasNoFieldsOfTheClientsConnection(t *testing.T) {
+	fields := []string{"Proxy-Authorization: Basic eDp5", "Proxy-Connection: keep-alive", "Keep-Alive: timeout=5", "Te: gzip"}
+	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+		for _, field := range fields {
+			if name, _, _ := strings.Cut(field, ":"); req.Header[name] != nil {
+				t.Errorf("the origin got %s", name)
+			}
+		}
+		w.Header().Set("Cache-Control", "max-age=1, stale-while-revalidate=3600")
+		w.Header().Set("Age", "2")
+	})
+	for i, field := range fields {
+		r.get(fmt.Sprint("/", i)).want(200, "", miss)
+		r.get(fmt.Sprint("/", i), field).want(200, "", hit)
+	}
+	r.eventually("each is refreshed", func() bool { return r.requests.Load() == 2*int64(len(fields)) })
+}
+
+func TestAnOriginThatCallsCacheStatusHopByHopIsServed(t *testing.T) {
+	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Connection", "Cache-Status")
+	})
+	r.get("/", "Cookie: a=b").want(200, "")
+}

@@ -143,10 +143,12 @@ func checkField(line []byte) bool {
 	return colon > 0
 }
 
-// isPlainField reports false for a field on which net/http's server would act.
+// isPlainField reports false for a field on which net/http's server would act, or which its reverse proxy would remove.
 func isPlainField(name, value string) bool {
 	switch name {
 	case "Content-Length", "Transfer-Encoding", "Trailer", "Expect", "Pragma":
+		return false
+	case "Keep-Alive", "Proxy-Authorization", "Proxy-Connection", "Te":
 		return false
 	case "Connection":
 		return strings.EqualFold(value, "keep-alive")
