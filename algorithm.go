@@ -50,7 +50,7 @@ type Algorithm interface {
 	// PutOnStartup once and Get once for each use. A smaller cache leaves out the front of the list.
 	//
 	// To keep to [Options.MaxEntries], the cache reads the front of the list and calls Remove for those keys.
-	// Fills wait while All runs, unless the Algorithm is one of this package's.
+	// No entry is stored while All runs, unless the Algorithm is one of this package's.
 	All() iter.Seq2[[]byte, int]
 }
 

@@ -25,6 +25,8 @@
 //   - An absence is the Store's answer that a key does not exist: [ErrNotFound]. It can be cached like a value.
 //   - An invalidation is a call of Set, SetEntry, Delete, DeletePrefix or Empty. Once it has returned nil, no read gets
 //     the older value. It changes only the cache, never the Store.
+//   - A commit writes the changes that have queued up to the disk, and syncs it. The disk is sick while commits fail
+//     or take over 2 s. The cache then keeps new entries in memory only.
 //
 // # Keys and values
 //

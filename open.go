@@ -32,12 +32,12 @@ type Options struct {
 	Algorithm Algorithm
 
 	// MaxEntries bounds the number of entries, cached absences included, with any Algorithm. The default is no bound.
-	// Each entry takes about 100 bytes of the Go heap however small its value is, so this bounds the memory too.
+	// Each entry takes up to about 130 bytes of the Go heap however small its value is, so this bounds the memory too.
 	// Open keeps the most useful entries of a directory that has more.
 	MaxEntries int64
 
 	// MaxValueBytes is the largest value that is cached. A larger one from the Store is served all the same.
-	// The default is 64 MiB. It is lowered to a quarter of the capacity, and to 1 GiB.
+	// The default is 64 MiB. It is lowered if it is over a quarter of the capacity, or over 1 GiB.
 	// Open drops the cached values that are over it.
 	MaxValueBytes int64
 

@@ -36,7 +36,7 @@ type Stats struct {
 	Oversized    int64 `json:"oversized"` // values too large to cache
 	Evicted      int64 `json:"evicted"`
 	EvictedBytes int64 `json:"evicted_bytes"` // as the capacity counts them
-	Expired      int64 `json:"expired"`       // entries swept as past all use
+	Expired      int64 `json:"expired"`       // entries removed because their TTL and stale windows had ended
 
 	Corruptions     int64 `json:"corruptions"`      // damaged records dropped, and files given up as no longer to be trusted
 	DroppedWrites   int64 `json:"dropped_writes"`   // entries that were not queued, as the disk was sick

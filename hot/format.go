@@ -5,7 +5,7 @@ import (
 	"fmt"
 )
 
-// docs/hot.md describes the formats.
+// docs/internals/hot.md describes the formats.
 const (
 	mappedMagic   = "RTHOTMAP"
 	snapshotMagic = "RTHOTSNP"

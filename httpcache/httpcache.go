@@ -32,14 +32,14 @@ type Options struct {
 	// These are as for any cache, with these differences:
 	//
 	//   - TTL is the lifetime of a 200, 203 or 204 that states none, and NotFoundTTL that of a 404 or 410.
-	//     Where they are 0, it is a tenth of the time since Last-Modified, and at most a day.
+	//     Where they are 0, it is a tenth of the time since Last-Modified, and at most a day; with Conservative there is none.
 	//   - The two stale windows are for a response that neither states nor forbids them.
 	//   - MaxValueBytes does not limit a body, since a large one is cut into chunks: MaxBodyBytes does.
 	//   - LoadTimeout bounds the wait for a response's header, and by default is five minutes. A body may take
 	//     any time while it moves.
 	readthrough.Options
 
-	// MaxBodyBytes is the largest body that is cached. It is lowered to a quarter of the capacity. By default there is
+	// MaxBodyBytes is the largest body that is cached. It is at most a quarter of the capacity. By default there is
 	// no limit if the origin serves ranges and has a strong validator, and otherwise it is half the capacity.
 	MaxBodyBytes int64
 

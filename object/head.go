@@ -11,7 +11,7 @@ import (
 	"github.com/readthrough/readthrough/internal/chunks"
 )
 
-// A head is the entry that describes an object. docs/objects.md has its format.
+// A head is the entry that describes an object. docs/internals/entries.md has its format.
 type head struct {
 	id   chunks.ID
 	info Info // without the lifetime, which is the entry's own

@@ -49,7 +49,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	counter("oversized_values", "Values too large to cache.", s.Oversized)
 	counter("evictions", "Entries evicted to make room.", s.Evicted)
 	counter("evicted_bytes", "Bytes evicted, as the capacity counts them.", s.EvictedBytes)
-	counter("expirations", "Entries swept as past all use.", s.Expired)
+	counter("expirations", "Entries removed because their TTL and stale windows had ended.", s.Expired)
 
 	counter("corruptions", "Damaged records dropped, and damaged files given up.", s.Corruptions)
 	counter("dropped_writes", "Entries stored in memory only, as the disk had stalled or failed.", s.DroppedWrites)

@@ -32,6 +32,7 @@ type cacheFlags struct {
 	s3                            s3Flags
 
 	capacity, hot, maxValue byteSize
+	maxEntries              int64
 	maxLoads                int
 
 	ttl, notFoundTTL, staleWhileRevalidate, staleIfError duration
@@ -49,6 +50,7 @@ func (f *cacheFlags) register(cmd *cobra.Command) {
 	flags.Var(limitSize{&f.capacity}, "capacity", "size on disk (default: what the directory has, or 1 GiB for a new one)")
 	flags.Var(&f.hot, "hot", "size in memory")
 	flags.Var(limitSize{&f.maxValue}, "max-value", "the largest body that is cached; at most a quarter of the capacity (default: no limit for the origin's responses; for a PUT, 64 MiB or the largest in the directory)")
+	flags.Int64Var(&f.maxEntries, "max-entries", 0, "the most entries that are kept, which bounds the memory; each chunk of a large body is one (default: no limit)")
 	flags.StringVar(&f.algorithm, "algorithm", "twoq", "the eviction algorithm's `name`: "+strings.Join(algorithmNames(), ", "))
 	flags.StringVar(&f.rules, "rules", conservativeRules, "`which` responses are shared: \""+conservativeRules+"\", or \""+standardRules+"\" for all that RFC 9111 allows")
 	flags.Var(&f.ttl, "ttl", "lifetime of what states none; with 0 the origin is asked every time (default: 5m for the origin's responses, no end for a PUT)")
@@ -106,6 +108,8 @@ func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Opti
 		return nil, nil, errors.New("--dir is required: the directory that holds the cache")
 	case f.rules != conservativeRules && f.rules != standardRules:
 		return nil, nil, fmt.Errorf("--rules is %q, and must be %s or %s", f.rules, conservativeRules, standardRules)
+	case f.maxEntries < 0:
+		return nil, nil, fmt.Errorf("--max-entries is %d, and must not be negative", f.maxEntries)
 	case f.maxLoads < 1:
 		return nil, nil, fmt.Errorf("--max-loads is %d, and must be at least 1", f.maxLoads)
 	case f.capacity > warm.MaxCapacity:
@@ -121,6 +125,7 @@ func (f *cacheFlags) prepare(log *slog.Logger) (*proxy.Origin, *readthrough.Opti
 	}
 	opts := &readthrough.Options{
 		HotBytes:      int64(f.hot),
+		MaxEntries:    f.maxEntries,
 		MaxValueBytes: int64(f.maxValue),
 		TTL:           f.ttl.value(),
 		LoadTimeout:   f.loadTimeout.value(),

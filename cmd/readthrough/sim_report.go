@@ -92,5 +92,8 @@ func (r *simReport) printRows(w io.Writer, rows [][]simResult, pick func(simResu
 
 // formatShare writes part as a percentage of whole, which is taken for at least 1.
 func formatShare(part, whole int64) string {
+	if part/100 > max(whole, 1) {
+		return ">10000%"
+	}
 	return fmt.Sprintf("%.1f%%", 100*float64(part)/float64(max(whole, 1)))
 }
