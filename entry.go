@@ -84,7 +84,7 @@ type RemoveReason uint8
 // The reasons that [Options.OnRemove] is given.
 const (
 	Evicted RemoveReason = iota + 1 // to make room
-	Expired                         // it was past all use
+	Expired                         // its TTL and stale windows had ended
 	Deleted                         // by a call, or since a refresh found it absent or not to be cached
 	Damaged                         // it could not be read from disk
 )
