@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 )
 
 const longestKey = 32 << 10
@@ -42,8 +44,13 @@ type modelRecord struct {
 
 func (r modelRecord) charge() int64 { return Charge(len(r.key), len(testMeta), len(r.value)) }
 
-// churn puts new records with the given charge in all.
+// churn puts new records with the given charge in all, and waits until they are durable.
 func (m *model) churn(charge int64) {
+	m.queue(charge)
+	must(m.t, flush(m.tier))
+}
+
+func (m *model) queue(charge int64) {
 	for charge > 0 {
 		m.count++
 		pair := m.rng.IntN(len(m.keys))
@@ -64,7 +71,6 @@ func (m *model) churn(charge int64) {
 		m.charged += r.charge()
 		charge -= r.charge()
 	}
-	must(m.t, flush(m.tier))
 }
 
 func (m *model) check() {
@@ -141,6 +147,73 @@ func TestCleanerAlwaysMakesRoom(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+// After a failed commit, the smaller one that follows succeeds, while the cleaner moves records and a caller invalidates.
+// No commit may then have the deaths of those records without their copies. Nor has that invalidation failed,
+// so it must not spoil the file.
+func TestOneFailedCommitLosesNothingMovedMeanwhile(t *testing.T) {
+	m := &model{t: t, rng: rand.New(rand.NewPCG(5, 5)), keys: []sizeRange{{8, 8}}, values: []sizeRange{{9000, 9000}}}
+	m.pool = make([]byte, 16<<10)
+	m.cfg = testConfig(t.TempDir(), 16<<20)
+	m.cfg.Hooks.Tight = true
+	var stepping atomic.Bool
+	written, outcome := make(chan struct{}), make(chan error)
+	m.cfg.Hooks.Fault = func(op string) error {
+		if op != "committed" || !stepping.Load() {
+			return nil
+		}
+		written <- struct{}{}
+		return <-outcome
+	}
+	m.tier = mustStart(t, m.cfg)
+	m.churn(2 * m.cfg.Capacity)
+	must(t, m.tier.Close()) // so that no commit is under way
+	m.tier = mustStart(t, m.cfg)
+	synced := map[string]bool{}
+	for _, r := range m.held {
+		synced[r.key] = true
+	}
+
+	stepping.Store(true)
+	m.queue(1)
+	<-written
+	m.queue(7 << 20) // so that the next commit has many moved records
+	outcome <- nil
+	<-written
+	outcome <- errors.New("the sync has failed")
+	<-written
+	m.queue(7 << 20)
+	movedMeanwhile := func() bool {
+		m.tier.mu.Lock()
+		defer m.tier.mu.Unlock()
+		return m.tier.log.Load().streams[moves].dirty
+	}
+	for deadline := time.Now().Add(time.Minute); !movedMeanwhile(); time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("the cleaner does not run during the commit")
+		}
+	}
+	m.tier.RequireDeletes()
+	outcome <- nil
+	<-written
+	crashed := t.TempDir()
+	must(t, os.CopyFS(crashed, os.DirFS(m.cfg.Dir)))
+	stepping.Store(false)
+	outcome <- nil
+	must(t, m.tier.Close())
+
+	tier := mustStart(t, testConfig(crashed, m.cfg.Capacity))
+	defer tier.Close()
+	lost := 0
+	for _, r := range m.held {
+		if synced[r.key] && !tier.Has([]byte(r.key)) {
+			lost++
+		}
+	}
+	if lost > 0 {
+		t.Errorf("a crash loses %d records that were durable", lost)
 	}
 }
 

@@ -80,7 +80,7 @@ func (t *Tier) awaitWork() bool {
 func (t *Tier) round() bool {
 	t.mu.Lock()
 	t.rounds++
-	round := t.rounds
+	round, required := t.rounds, t.requiredDeletes
 	t.mu.Unlock()
 
 	stalled := make(chan struct{})
@@ -95,6 +95,9 @@ func (t *Tier) round() bool {
 	}
 	if !watchdog.Stop() {
 		<-stalled
+	}
+	if err != nil {
+		t.spoilUnlessSynced(required)
 	}
 	t.reportRound(err, round)
 	return err == nil
@@ -127,8 +130,12 @@ func (t *Tier) flush() error {
 		if !t.isWorthTrying(l, s) {
 			break
 		}
-		if smallErr := t.commit(l, s); isLoss(smallErr) {
+		smallErr := t.commit(l, s)
+		if isLoss(smallErr) {
 			return smallErr
+		}
+		if smallErr == nil {
+			break // a smaller one would leave out the records that the cleaner has moved meanwhile
 		}
 	}
 	return err
@@ -273,18 +280,22 @@ func (t *Tier) logEmptied(cause error) {
 	t.cfg.Logger.Error("readthrough: the disk tier is damaged, and starts empty", "dir", t.cfg.Dir, "cause", cause)
 }
 
-// reportRound tells the waiters and the log how a round stands.
-func (t *Tier) reportRound(err error, round int64) {
-	stall := errors.Is(err, ErrStalled)
+// spoilUnlessSynced is called after a round has failed, with the deletes that were required when it began.
+// Later ones have yet to be tried, and their callers wait for the next round.
+func (t *Tier) spoilUnlessSynced(required int64) {
 	t.mu.Lock()
-	owed := t.syncedDeletes < t.requiredDeletes
+	owed := t.syncedDeletes < required
 	t.mu.Unlock()
-	if err != nil && !stall && owed {
+	if owed {
 		// The file may hold a value that a caller has invalidated. Should the process end now, it must not be used.
 		t.marker.stale = true
 		t.marker.write()
 	}
+}
 
+// reportRound tells the waiters and the log how a round stands.
+func (t *Tier) reportRound(err error, round int64) {
+	stall := errors.Is(err, ErrStalled)
 	t.mu.Lock()
 	was := t.err
 	if stall {
