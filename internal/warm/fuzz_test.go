@@ -109,6 +109,7 @@ func FuzzLoad(f *testing.F) {
 			{Name: blockfile.Name{Seq: 2, ID: 2}},
 			{Name: blockfile.Name{Seq: 3, ID: uint64(makeID(order, 1))}},
 		}))
+		s.mapSlots()
 		first := append(make([]byte, listingHeaderSize), items[:min(len(items), blockRoom)]...)
 		second := bytes.Clone(first)
 		le.PutUint16(second[8:], carry)

@@ -75,6 +75,9 @@ type item struct {
 
 // eachItem calls visit for each record in the listing of a block with the given layout.
 func (s listing) eachItem(y layout, visit func(*item)) error {
+	if len(s) == listingHeaderSize {
+		return nil // as in the middle of a large value; this spares two allocations
+	}
 	var (
 		it                        item
 		meta                      [MetaPrefixBytes]byte

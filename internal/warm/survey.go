@@ -34,6 +34,12 @@ func newSurvey(l *log, st state, stored []blockfile.Block) (*survey, error) {
 	if err := s.addBlocks(stored); err != nil {
 		return nil, err
 	}
+
+	// The table's map takes as long to make as all else here, which does without it.
+	var mapping sync.WaitGroup
+	mapping.Go(s.mapSlots)
+	defer mapping.Wait()
+
 	if err := s.readJournal(); err != nil {
 		return nil, err
 	}
@@ -46,6 +52,7 @@ func newSurvey(l *log, st state, stored []blockfile.Block) (*survey, error) {
 	if st.isV1 && len(s.damaged) == 0 && s.sums != st.v1Digest {
 		return nil, fmt.Errorf("%w: the blocks are not those of commit %d", ErrDamaged, st.commit)
 	}
+	mapping.Wait()
 	for _, r := range s.liveBlocks(order, notes, summaries) {
 		if s.contents[r.slot] != nil {
 			l.track(r)
@@ -63,7 +70,6 @@ func (s *survey) addBlocks(stored []blockfile.Block) error {
 	for k := range l.streams {
 		l.streams[k].serial = s.state.serial
 	}
-	l.blocks.slots = make(map[blockID]uint32, len(stored))
 	s.blocks = make([]blockRef, 0, len(stored))
 	slices.SortFunc(stored, func(a, b blockfile.Block) int { return cmp.Compare(a.ID, b.ID) })
 	for i, b := range stored {
@@ -73,12 +79,37 @@ func (s *survey) addBlocks(stored []blockfile.Block) error {
 		if !inRange || !rightLayout || i > 0 && b.ID == stored[i-1].ID {
 			return fmt.Errorf("%w: block %#x does not belong to commit %d", ErrDamaged, id, s.state.commit)
 		}
-		slot := l.blocks.add(id)
+		slot := l.blocks.addUnlinked(id)
+		if i > 0 && b.ID == stored[i-1].ID+1 {
+			l.blocks.at(slot - 1).next.Store(slot)
+		}
 		l.blocks.at(slot).name = b.Name
 		l.blocks.at(slot).offset.Store(b.Offset)
 		s.blocks = append(s.blocks, blockRef{slot, id})
 	}
 	return nil
+}
+
+// mapSlots makes the table's map from ids to slots.
+func (s *survey) mapSlots() {
+	slots := make(map[blockID]uint32, len(s.blocks))
+	for _, r := range s.blocks {
+		slots[r.id] = r.slot
+	}
+	s.log.blocks.slots = slots
+}
+
+// find returns the block id, if it is live. It looks first in the slot after last, since ids mostly come in order.
+func (s *survey) find(id blockID, last blockRef) (blockRef, bool) {
+	i := int(last.slot) + 1
+	found := i < len(s.blocks) && s.blocks[i].id == id
+	if !found {
+		i, found = slices.BinarySearchFunc(s.blocks, blockRef{id: id}, compareIDs)
+	}
+	if !found {
+		return last, false
+	}
+	return s.blocks[i], s.log.blocks.isLive(s.blocks[i])
 }
 
 // liveBlocks returns the blocks of the given kinds that are not dropped, in order.
@@ -87,6 +118,7 @@ func (s *survey) liveBlocks(wanted ...kind) []blockRef {
 	for _, k := range wanted {
 		start, _ := slices.BinarySearchFunc(s.blocks, blockRef{id: makeID(k, 0)}, compareIDs)
 		end, _ := slices.BinarySearchFunc(s.blocks, blockRef{id: makeID(k+1, 0)}, compareIDs)
+		blocks = slices.Grow(blocks, end-start)
 		for _, r := range s.blocks[start:end] {
 			if s.log.blocks.isLive(r) {
 				blocks = append(blocks, r)
@@ -140,7 +172,7 @@ func (s *survey) readJournal() error {
 		l.journal.digest += d.hash()
 		if !d.isOfBlock() {
 			s.deaths = append(s.deaths, d)
-		} else if r, ok := l.blocks.find(d.block()); ok && r.id.kind() != deaths {
+		} else if r, ok := s.find(d.block(), blockRef{}); ok && r.id.kind() != deaths {
 			s.markDropped(r.slot)
 			l.needDeath(r.slot)
 		}
@@ -160,9 +192,11 @@ func (s *survey) markDropped(slot uint32) {
 
 // useSummaries takes the listings of live blocks from the summaries, the newest first.
 func (s *survey) useSummaries() {
+	var last blockRef
 	for _, summary := range slices.Backward(s.liveBlocks(summaries)) {
 		for _, listed := range splitListings(s.contents[summary.slot]) {
-			r, ok := s.log.blocks.find(listed.id())
+			r, ok := s.find(listed.id(), last)
+			last = r
 			if ok && s.contents[r.slot] == nil {
 				s.contents[r.slot] = listed
 				s.log.noteListing(r.slot, listed, summary)

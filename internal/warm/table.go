@@ -70,6 +70,16 @@ func (t *table) find(id blockID) (blockRef, bool) {
 
 // add gives id a slot.
 func (t *table) add(id blockID) uint32 {
+	slot := t.addUnlinked(id)
+	t.slots[id] = slot
+	if before, ok := t.slots[id-1]; ok {
+		t.at(before).next.Store(slot)
+	}
+	return slot
+}
+
+// addUnlinked gives id a slot, and leaves it to the caller to enter that in slots and in the block before.
+func (t *table) addUnlinked(id blockID) uint32 {
 	slot := t.newSlot()
 	b := t.at(slot)
 	b.name = blockfile.Name{ID: uint64(id)}
@@ -79,11 +89,7 @@ func (t *table) add(id blockID) uint32 {
 	b.residency.Forget()
 	b.offset.Store(0)
 	b.liveID.Store(uint64(id))
-	t.slots[id] = slot
 	t.live++
-	if before, ok := t.slots[id-1]; ok {
-		t.at(before).next.Store(slot)
-	}
 	return slot
 }
 
