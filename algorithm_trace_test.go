@@ -36,6 +36,7 @@ func loadTrace(t *testing.T, name string) *traces.Trace {
 }
 
 func TestHitRatiosOnTraces(t *testing.T) {
+	t.Parallel()
 	if raceEnabled {
 		t.Skip("slow under the race detector, and there is only one goroutine")
 	}

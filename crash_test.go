@@ -235,35 +235,45 @@ func (s *script) run() {
 }
 
 func TestEveryFileOperationFailsInTurn(t *testing.T) {
+	t.Parallel()
 	for name, lasts := range map[string]int64{"once": 1, "from then on": 1 << 30} {
-		seen := map[string]bool{}
-		for at, reached := int64(1), true; reached && !t.Failed(); at++ {
-			bubble(t, fmt.Sprint(name, " at ", at), func(t *testing.T) {
-				var ops atomic.Int64
-				s := &script{t: t, dir: t.TempDir(), durable: map[int]int{}, fault: func(op string) error {
-					n := ops.Add(1)
-					if n == at {
-						seen[op] = true
-					}
-					if n >= at && n < at+lasts {
-						return errDisk
-					}
-					return nil
-				}}
-				s.run()
-				if reached = ops.Load() >= at; !reached && s.moved == 0 {
-					t.Error("the cleaner did not run")
-				}
-
-				// With a sound disk, the directory works again.
-				c := mustOpen(t, s.dir, nil, rt.Options{})
-				s.check(c, s.durable)
-				setVersion(t, c, keyOf(0), 100, 20)
-				mustClose(t, c, s.dir)
-			})
-		}
-		wantEqual(t, "kinds of operation failed", len(seen), 11)
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			failEachOperation(t, lasts)
+		})
 	}
+}
+
+// failEachOperation runs the script once for each of its file operations. That one fails, and so do the next, up to lasts in all.
+func failEachOperation(t *testing.T, lasts int64) {
+	seen := map[string]bool{}
+	for at, reached := int64(1), true; reached && !t.Failed(); at++ {
+		bubble(t, fmt.Sprint("at ", at), func(t *testing.T) {
+			var ops atomic.Int64
+			s := &script{t: t, dir: t.TempDir(), durable: map[int]int{}, fault: func(op string) error {
+				n := ops.Add(1)
+				if n == at {
+					seen[op] = true
+				}
+				if n >= at && n < at+lasts {
+					return errDisk
+				}
+				return nil
+			}}
+			s.run()
+			reached = ops.Load() >= at
+			if !reached && s.moved == 0 {
+				t.Error("the cleaner did not run")
+			}
+
+			// With a sound disk, the directory works again.
+			c := mustOpen(t, s.dir, nil, rt.Options{})
+			s.check(c, s.durable)
+			setVersion(t, c, keyOf(0), 100, 20)
+			mustClose(t, c, s.dir)
+		})
+	}
+	wantEqual(t, "kinds of operation failed", len(seen), 11)
 }
 
 func TestCrashBeforeEveryStepOfAShrink(t *testing.T) {

@@ -229,6 +229,7 @@ func TestOtherDamageCostsOnlyWhatItTouches(t *testing.T) {
 }
 
 func TestRandomDamageServesNothingWrong(t *testing.T) {
+	t.Parallel()
 	s := makeSpecimen(t, 200)
 	pages, rng := len(s.now)/pageSize, rand.New(rand.NewPCG(1, 2))
 	outcomes := map[[2]bool]int{}

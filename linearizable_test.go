@@ -84,6 +84,7 @@ func (h *history) resolveLoads() []porcupine.Operation {
 }
 
 func TestConcurrentHistoriesAreLinearizable(t *testing.T) {
+	t.Parallel()
 	const keys, clients = 6, 5
 	for seed := range uint64(3) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {

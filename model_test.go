@@ -109,6 +109,7 @@ func (m *model) step() {
 }
 
 func TestRandomOperationsMatchAMap(t *testing.T) {
+	t.Parallel()
 	var moved int64
 	for seed := range uint64(3) {
 		bubble(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
