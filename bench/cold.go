@@ -89,7 +89,7 @@ func runCold(e *env) error {
 	var t coldTables
 	total := e.size(3<<10, 24) << 20
 	for _, size := range []diskSize{{"1,000 B", 1000, 0}, {"4,000 B", 4000, 0}, {"100 KiB", 100 << 10, 0}, {"1 MiB", 1 << 20, 0}} {
-		if !e.wants("hits "+size.name) && !e.wants("alone "+size.name) {
+		if len(coldOpeners(e, size)) == 0 {
 			continue
 		}
 		size.capacity = total / size.value * size.charge()
@@ -105,7 +105,21 @@ func runCold(e *env) error {
 	return nil
 }
 
-// coldHits measures one size. With "-run alone" it leaves out pebble and the files, which take long to write.
+// coldOpeners returns what readthrough is compared with. Pebble and the files take long to write,
+// so "-run pebble" leaves out the files, and "-run alone" leaves out both.
+func coldOpeners(e *env, size diskSize) []coldOpener {
+	switch {
+	case e.wants("hits " + size.name):
+		return []coldOpener{openPread, openRandomPread, openColdPebble, openFilePerKey}
+	case e.wants("pebble " + size.name):
+		return []coldOpener{openPread, openRandomPread, openColdPebble}
+	case e.wants("alone " + size.name):
+		return []coldOpener{openPread, openRandomPread}
+	}
+	return nil
+}
+
+// coldHits measures one size.
 func coldHits(e *env, dir string, size diskSize, t *coldTables) (err error) {
 	data := coldData{sequentialKeys(size.entries()), newDiskValues(size.value)}
 	ours, err := coldOpen(e, filepath.Join(dir, "ours"), size, data, t)
@@ -114,10 +128,7 @@ func coldHits(e *env, dir string, size diskSize, t *coldTables) (err error) {
 	}
 	defer func() { err = errors.Join(err, ours.Close()) }()
 	contenders := []*coldContender{data.storeContender("readthrough", ours, filepath.Join(dir, "ours"))}
-	for _, open := range []coldOpener{openPread, openRandomPread, openColdPebble, openFilePerKey} {
-		if len(contenders) == 3 && !e.wants("hits "+size.name) {
-			break
-		}
+	for _, open := range coldOpeners(e, size) {
 		c, closeFiles, err := open(dir, data)
 		if err != nil {
 			return err
