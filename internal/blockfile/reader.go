@@ -85,7 +85,7 @@ func (r *reader) InMemory(residency *Residency, offset int64, off, n int) bool {
 	return r.inMemory(residency, offset, off, n, residentPages)
 }
 
-// KnownInMemory is InMemory for a part of a large value. It counts only the pages that have been read of late:
+// KnownInMemory is InMemory for a part of a large value in a scan. It counts only the pages that have been read of late:
 // to ask the system about each block and then fault on its pages costs more than to read them all with one call.
 func (r *reader) KnownInMemory(residency *Residency, offset int64, off, n int) bool {
 	return r.inMemory(residency, offset, off, n, func(mmap.MMap, int64) uint32 { return 0 })

@@ -40,11 +40,21 @@ func (s *scan) note(offset int64, n int) bool {
 	return s.bytes.Add(int64(n)) > minScanBytes
 }
 
-// FollowScan is told that n bytes at offset are about to be read. If that is part of a scan, it brings the regions
+// NoteValue is told that a value of n bytes at offset is about to be read.
+func (r *reader) NoteValue(offset int64, n int) {
+	if n >= LargeRead {
+		r.scan.note(offset, min(n, regionBytes))
+	}
+}
+
+// InScan reports whether the latest large values are part of a scan.
+func (r *reader) InScan() bool { return r.scan.bytes.Load() > minScanBytes }
+
+// FollowScan is told that n bytes at offset are about to be read from the disk. During a scan, it brings the regions
 // around their start into the page cache, which costs the system and the disk far less than single pages do.
 func (r *reader) FollowScan(offset int64, n int) {
 	n = min(n, regionBytes)
-	if n < LargeRead || r.mapping == nil || !r.scan.note(offset, n) {
+	if n < LargeRead || r.mapping == nil || !r.InScan() {
 		return
 	}
 	for start := offset - offset%regionBytes; start < offset+int64(n); start += regionBytes {

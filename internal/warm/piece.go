@@ -82,7 +82,7 @@ func (l *log) diskOffset(p piece) int64 {
 // inMemory reports whether p, whose block is at offset in the file, can be copied from the mapping.
 func (l *log) inMemory(p *piece, offset int64) bool {
 	f, residency := l.file.Load(), &l.blocks.at(p.slot).residency
-	if p.len+p.rest >= blockfile.LargeRead {
+	if p.len+p.rest >= blockfile.LargeRead && f.InScan() {
 		return f.KnownInMemory(residency, offset, p.off, p.len)
 	}
 	return f.InMemory(residency, offset, p.off, p.len)
@@ -159,6 +159,7 @@ func (l *log) readStart(r *ref, buf, value []byte, sum *blockfile.CRC, asked *bl
 
 	f, p := l.file.Load(), r.firstPiece()
 	f.Prefetch(offset+int64(p.off), min(p.len, pageSize))
+	f.NoteValue(offset, p.len+p.rest)
 	if !l.inMemory(&p, offset) {
 		return l.readRun(p, offset+int64(p.off), buf, value, sum, asked)
 	}
