@@ -59,6 +59,7 @@ type builtin interface {
 	limitEntries(maxEntries int64) (evicted [][]byte, evictedBytes int64)
 	list(pause func()) iter.Seq2[[]byte, int]
 	memoryBytes() int64
+	expectsLongLife() bool
 }
 
 // extrasOf returns what the tiers need of a beyond its interface.
@@ -67,12 +68,13 @@ func extrasOf(a Algorithm) tiers.Extras {
 	switch a.(type) {
 	case *BasicLRU, *TwoQ, *SizeAware:
 		b := a.(builtin)
-		return tiers.Extras{LimitEntries: b.limitEntries, List: b.list, MemoryBytes: b.memoryBytes}
+		return tiers.Extras{LimitEntries: b.limitEntries, List: b.list, MemoryBytes: b.memoryBytes, ExpectsLongLife: b.expectsLongLife}
 	}
 	return tiers.Extras{
-		LimitEntries: func(maxEntries int64) ([][]byte, int64) { return removeFront(a, maxEntries) },
-		List:         func(func()) iter.Seq2[[]byte, int] { return a.All() },
-		MemoryBytes:  func() int64 { return 0 },
+		LimitEntries:    func(maxEntries int64) ([][]byte, int64) { return removeFront(a, maxEntries) },
+		List:            func(func()) iter.Seq2[[]byte, int] { return a.All() },
+		MemoryBytes:     func() int64 { return 0 },
+		ExpectsLongLife: func() bool { return false },
 	}
 }
 
@@ -109,6 +111,8 @@ type ledger struct {
 	capacity int64
 	table    *keylist.Table
 	victims  keylist.Victims
+
+	lastPutLasts bool // the last put has gone where keys stay longer than new ones do
 }
 
 func newLedger(capacity int64, lists int) ledger {
@@ -156,6 +160,8 @@ func (l *ledger) listed(lists int, pause func()) iter.Seq2[[]byte, int] {
 }
 
 func (l *ledger) memoryBytes() int64 { return l.table.MemoryBytes() }
+
+func (l *ledger) expectsLongLife() bool { return l.lastPutLasts }
 
 func (l *ledger) empty() {
 	l.table.Reset()

@@ -75,7 +75,9 @@ func (q *TwoQ) PutAndEvict(key []byte, size int64) (evicted [][]byte, evictedByt
 		q.forget(key)
 		return q.refuse(key, size)
 	}
-	if id, hash := q.table.Find(key); id != 0 {
+	id, hash := q.table.Find(key)
+	q.lastPutLasts = id != 0
+	if id != 0 {
 		q.table.Resize(id, size)
 		q.table.Move(id, twoQFrequent)
 	} else {

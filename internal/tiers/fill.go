@@ -105,6 +105,7 @@ func (t *Tiers) apply(key []byte, w *write) (queued bool) {
 	t.hot.Delete(key)
 	queued = w.reserved
 	if queued {
+		record.LongLived = t.extras.ExpectsLongLife()
 		t.putWarm(w)
 	} else {
 		t.warm.Delete(key)

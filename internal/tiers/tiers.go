@@ -59,6 +59,9 @@ type Extras struct {
 
 	// MemoryBytes returns the memory that the Algorithm takes, or 0 if that is not known.
 	MemoryBytes func() int64
+
+	// ExpectsLongLife reports whether the key of the last PutAndEvict is likely to stay longer than a new one.
+	ExpectsLongLife func() bool
 }
 
 // Config describes a Tiers. A field with the name of one in readthrough.Options means the same, and has no default here.

@@ -103,9 +103,10 @@ type rig struct {
 func newRig(t *testing.T, dir string, maxEntries int64) *rig {
 	r := &rig{t: t, lru: &lru{capacity: 20_000}, onPause: func(pause func()) { pause() }}
 	extras := Extras{
-		LimitEntries: func(n int64) ([][]byte, int64) { return r.lru.evictWhile(func() bool { return r.lru.Len() > n }) },
-		List:         func(pause func()) iter.Seq2[[]byte, int] { return r.lru.list(func() { r.onPause(pause) }) },
-		MemoryBytes:  func() int64 { return 0 },
+		LimitEntries:    func(n int64) ([][]byte, int64) { return r.lru.evictWhile(func() bool { return r.lru.Len() > n }) },
+		List:            func(pause func()) iter.Seq2[[]byte, int] { return r.lru.list(func() { r.onPause(pause) }) },
+		MemoryBytes:     func() int64 { return 0 },
+		ExpectsLongLife: func() bool { return true },
 	}
 	var hooks testhook.Hooks
 	hooks.Warm.Fault = func(op string) error {

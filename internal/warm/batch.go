@@ -60,14 +60,15 @@ func (l *log) snapshot(s scope, freeBlocks int) *batch {
 	b.state = state{v1Serial: l.v1Serial, journalDigest: l.journal.digest, journalStart: l.journal.first()}
 	for k := range l.streams {
 		b.state.serial = max(b.state.serial, l.streams[k].serial)
+		l.streams[k].committing = b.taken[k]
 	}
 	return b
 }
 
-// fillsThatFit returns how many of the blocks of fills can be written without passing the file's limit.
+// fillsThatFit returns how many of the blocks of fills the next commit can write without passing the file's limit.
 func (l *log) fillsThatFit() int {
 	queued := 1 // the open one
-	for _, buf := range l.streams[fills].queue {
+	for _, buf := range l.streams[fills].waiting() {
 		if l.buffers[buf.id] != nil {
 			queued++
 		}
@@ -163,6 +164,7 @@ func (l *log) committed(b *batch, stored []blockfile.Block) {
 			l.pool.Put(buf)
 		}
 		s.queue = slices.Delete(s.queue, 0, b.taken[k])
+		s.committing = 0
 		if b.tails[k] != nil {
 			l.pool.Put(b.tails[k])
 		}
@@ -177,6 +179,7 @@ func (l *log) committed(b *batch, stored []blockfile.Block) {
 func (l *log) failed(b *batch) {
 	for k := range l.streams {
 		s := &l.streams[k]
+		s.committing = 0
 		if b.tails[k] != nil && s.tail != nil {
 			s.dirty = true
 		}

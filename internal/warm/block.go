@@ -28,7 +28,7 @@ type kind int
 
 const (
 	fills     kind = iota // records, as they were put
-	moves                 // records that the cleaner moved
+	moves                 // records that the cleaner moved, and others that are likely to live long
 	deaths                // the journal of records and blocks that are dead
 	order                 // the saved eviction order
 	notes                 // what else the eviction algorithm has saved

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	maxMoveBlocks = 64      // the cleaner stops when it has filled this many for one commit
+	maxMoveBlocks = 64      // for one commit, though the cleaner ends the step that it has begun
 	maxCleanCost  = 1 << 20 // a block that costs more to clean lies at the edge of a large value, and wastes little of it
 	minCleanGain  = 1.0 / 16
 
@@ -36,8 +36,6 @@ type cleaner struct {
 	frontier uint64 // the last block of moves that it may take
 	cursor   uint32 // the slot where it looks next
 	moved    int64  // records
-
-	committing int // how many of the queued blocks of moves are in the commit that is under way
 }
 
 // A victim is a block worth cleaning.
@@ -56,8 +54,7 @@ func (t *Tier) clean(l *log, stop <-chan struct{}) {
 	for !isClosed(stop) {
 		l.mu.Lock()
 		exhausted := len(victims) == 0 && looked >= l.blocks.len
-		movedBlocks := len(l.streams[moves].queue) - l.cleaner.committing
-		done := exhausted || l.excess() <= 0 || movedBlocks >= maxMoveBlocks || l != t.log.Load()
+		done := exhausted || l.excess() <= 0 || l.hasEnoughMoves() || l != t.log.Load()
 		if !done && len(victims) == 0 {
 			victims = l.nextVictims()
 			looked += tableWindow
@@ -71,6 +68,9 @@ func (t *Tier) clean(l *log, stop <-chan struct{}) {
 		victims = victims[step:]
 	}
 }
+
+// hasEnoughMoves reports whether the next commit has all the blocks of moves that it should take. mu is held.
+func (l *log) hasEnoughMoves() bool { return len(l.streams[moves].waiting()) >= maxMoveBlocks }
 
 // cleanMeanwhile cleans for the next commit while this one waits for the disk, until stop is called.
 func (t *Tier) cleanMeanwhile(l *log) (stop func()) {

@@ -32,6 +32,7 @@ type model struct {
 	tier         *Tier
 	keys, values []sizeRange // a record takes its sizes from one of the pairs
 	pool         []byte      // each value is a part of it
+	hints        bool        // every other record is said to be long-lived, which it is not
 	held         []modelRecord
 	charged      int64
 	count        int
@@ -64,7 +65,9 @@ func (m *model) queue(charge int64) {
 			m.held[i] = m.held[last]
 			m.held = m.held[:last]
 		}
-		if !put(m.tier, r.key, r.value) {
+		record := testRecord(r.key, r.value)
+		record.LongLived = m.hints && m.count%2 == 0
+		if !putRecord(m.tier, record) {
 			m.t.Fatalf("the tier refuses a record: %v", flush(m.tier))
 		}
 		m.held = append(m.held, r)
@@ -132,7 +135,7 @@ func TestCleanerAlwaysMakesRoom(t *testing.T) {
 				m.cfg.Capacity = 3 << 20
 			}
 			m.cfg.Hooks.Tight = true
-			for range 2 {
+			for _, m.hints = range []bool{true, false} {
 				m.tier = mustStart(t, m.cfg)
 				m.check()
 				for range 4 {

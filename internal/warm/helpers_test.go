@@ -38,8 +38,13 @@ func mustStart(t testing.TB, cfg Config) *Tier {
 
 const testMeta = "meta"
 
-func put(tier *Tier, key string, value []byte) bool {
-	r := NewRecord([]byte(key), []byte(testMeta), value)
+func put(tier *Tier, key string, value []byte) bool { return putRecord(tier, testRecord(key, value)) }
+
+func testRecord(key string, value []byte) Record {
+	return NewRecord([]byte(key), []byte(testMeta), value)
+}
+
+func putRecord(tier *Tier, r Record) bool {
 	ok := tier.Reserve(context.Background(), &r)
 	if ok {
 		tier.Put(&r)

@@ -45,7 +45,12 @@ type stream struct {
 	queue  []*buffer // full, and not yet committed
 	tail   *buffer   // still open; a commit writes it again if it has changed
 	dirty  bool      // the tail has changed since the last snapshot
+
+	committing int // how many at the front of the queue are in the commit that is under way
 }
+
+// waiting returns the full blocks that no commit has taken.
+func (s *stream) waiting() []*buffer { return s.queue[s.committing:] }
 
 func (s *stream) pending() bool { return s.dirty || len(s.queue) > 0 }
 
@@ -116,6 +121,26 @@ func (l *log) seal(k kind) {
 	s.tail, s.dirty = nil, false
 	l.blocks.at(slot).open = false
 	l.dropIfEmpty(slot)
+}
+
+// streamFor returns the stream for a caller's record. A long-lived one joins the moved records. The blocks of fills
+// then die whole, and the cleaner has little to copy.
+//
+// It does so only while fills come fast. At other times a second open block would cost more than it saves.
+// And since a batch takes all moves, the limits of the batch and of the file have to be kept here.
+func (l *log) streamFor(r *Record) kind {
+	size := r.entryLen() + len(r.Value)
+	busy := l.streams[fills].dirty && len(l.streams[fills].queue) > 0
+	if !r.LongLived || !busy || size > blockRoom {
+		return fills
+	}
+	if open := l.streams[moves].tail; open != nil && size <= open.room() {
+		return moves
+	}
+	if !l.hasEnoughMoves() && l.fillsThatFit() > 1 {
+		return moves
+	}
+	return fills
 }
 
 // put appends r to the stream k and makes it the record of its hash. It reports whether that replaced another.

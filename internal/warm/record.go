@@ -40,6 +40,7 @@ func entryCharge(entryLen int) int {
 // Key and meta together must fit in 60 KiB.
 type Record struct {
 	Key, Meta, Value []byte
+	LongLived        bool   // a hint that it will outlast the records that are put around the same time
 	sum              uint32 // with no salt
 }
 
@@ -47,7 +48,7 @@ type Record struct {
 func NewRecord(key, meta, value []byte) Record {
 	var sum blockfile.CRC
 	sum.Add(value)
-	return Record{key, meta, value, checksum(key, meta, sum)}
+	return Record{Key: key, Meta: meta, Value: value, sum: checksum(key, meta, sum)}
 }
 
 // Charge returns how much of the capacity r takes.
@@ -102,5 +103,5 @@ func (e entry) metaPrefix() []byte {
 
 // record joins e and its value, for copying elsewhere. The checksum is carried over, so that damage still shows.
 func (e entry) record(value []byte, salt uint32) Record {
-	return Record{e.key(), e.meta(), value, e.sum() ^ salt}
+	return Record{Key: e.key(), Meta: e.meta(), Value: value, sum: e.sum() ^ salt}
 }

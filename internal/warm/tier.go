@@ -143,13 +143,13 @@ func (t *Tier) Put(r *Record) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	l := t.log.Load()
-	replaced := l.put(fills, hash, r)
+	replaced := l.put(l.streamFor(r), hash, r)
 	if replaced {
 		t.queuedDeletes++
 	}
 	waiting := t.queuedBytes - t.syncedBytes
 	t.queuedBytes += weight(r)
-	l.streams[fills].tail.upTo = t.queuedBytes
+	l.streams[fills].tail.upTo = t.queuedBytes // also for a record among the moves, which no batch of fills leaves out
 	t.changed()
 	if waiting < commitBytes && waiting+weight(r) >= commitBytes {
 		t.nudge()

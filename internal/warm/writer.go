@@ -208,7 +208,6 @@ func (t *Tier) commit(l *log, s scope) error {
 		return nil // the next round starts a new file
 	}
 	b, deletes := l.snapshot(s, f.FreeBlocks()), t.queuedDeletes
-	l.cleaner.committing = b.taken[moves]
 	t.mu.Unlock()
 
 	stopCleaning := func() {}
@@ -217,7 +216,6 @@ func (t *Tier) commit(l *log, s scope) error {
 	}
 	stored, err := t.store(b, f)
 	stopCleaning()
-	l.cleaner.committing = 0
 	if err != nil {
 		t.mu.Lock()
 		l.failed(b)
