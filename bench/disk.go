@@ -98,13 +98,16 @@ func withStores(e *env, cs []diskContender, capacity int, use func([]diskStore) 
 	})
 }
 
-// inTurn makes a contender's trial wait until the process is idle, so that none pays for another's compaction.
+// inTurn makes a contender's trial wait until the process and the disk are idle, so that none pays for another's
+// compaction, or for the writes that another has left in the page cache.
 func inTurn(name string, t trial) trial {
 	return func() (float64, error) {
 		runtime.GC()
 		for range 200 {
+			syncDisks()
 			before := cpuTime()
-			if time.Sleep(50 * time.Millisecond); cpuTime()-before < 5*time.Millisecond {
+			time.Sleep(50 * time.Millisecond)
+			if cpuTime()-before < 5*time.Millisecond {
 				break
 			}
 		}
