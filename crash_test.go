@@ -334,7 +334,7 @@ func TestCrashAmidCleaningLosesNothingSynced(t *testing.T) {
 	for n := 0; n < 100; n += 10 {
 		for i := n; i < n+10; i++ { // one survivor for each block
 			setVersion(t, c, keyOf(i), 1, 20)
-			setVersion(t, c, []byte("filler"), 1, 60000)
+			setAsNew(t, c, []byte("filler"), 60000)
 		}
 		must(t, c.Sync(bg))
 		synced.Store(int64(n + 10))

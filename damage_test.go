@@ -267,7 +267,7 @@ func TestCleanerDropsOnlyTheDamagedEntries(t *testing.T) {
 	fill := func(from, to int) { // a few survivors in each block
 		for i := from; i < to; i++ {
 			setVersion(t, c, keyOf(i), 1, 20)
-			setVersion(t, c, []byte("filler"), 1, 10000)
+			setAsNew(t, c, []byte("filler"), 10000)
 		}
 		must(t, c.Sync(bg))
 	}

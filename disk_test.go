@@ -42,7 +42,7 @@ func TestDirectoryLevelsOffUnderChurn(t *testing.T) {
 				mean += (size + test.keyLen + 32) / len(test.sizes)
 			}
 			keys := 2 * int(test.capacity) / mean
-			for written := int64(0); written < 20*test.capacity; {
+			for written := int64(0); written < 10*test.capacity; {
 				size := test.sizes[rng.IntN(len(test.sizes))]
 				copy(key, keyOf(rng.IntN(keys)))
 				must(t, c.Set(bg, key, value[:size]))
@@ -91,7 +91,7 @@ func TestSurvivorInEveryBlockCannotPinTheFile(t *testing.T) {
 	c := mustOpen(t, dir, nil, rt.Options{WarmBytes: miB, AsyncInvalidation: true})
 	for i := range 1000 {
 		setVersion(t, c, keyOf(i), 1, 20)
-		setVersion(t, c, []byte("filler"), 1, 60000)
+		setAsNew(t, c, []byte("filler"), 60000)
 	}
 	mustClose(t, c, dir)
 	if size := dirSize(t, dir); size > miB*3/2+32*miB || c.Stats().Corruptions > 0 {

@@ -238,6 +238,14 @@ func setVersion(t testing.TB, c *rt.Cache, key []byte, version, size int) {
 	must(t, c.Set(bg, key, valueOf(key, version, size)))
 }
 
+// setAsNew sets version 1 of key, after a Delete. TwoQ would take a key that it knows for long-lived, and the record
+// would then be stored apart from the new ones.
+func setAsNew(t testing.TB, c *rt.Cache, key []byte, size int) {
+	t.Helper()
+	must(t, c.Delete(bg, key))
+	setVersion(t, c, key, 1, size)
+}
+
 // setRange sets version 1 of the keys from..to-1.
 func setRange(t testing.TB, c *rt.Cache, from, to, size int) {
 	t.Helper()

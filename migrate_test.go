@@ -130,8 +130,8 @@ func TestBlocksOfVersion1AreCleanedAndRemoved(t *testing.T) {
 	for range 2 {
 		c := mustOpen(t, dir, nil, churnedOptions, rt.Seams{Tight: true})
 		for i := range 200 { // an entry that stays in each block, so that the file reaches its limit
-			setVersion(t, c, keyOf(1000+i), 1, 15000)
-			setVersion(t, c, []byte("filler"), 1, 45000)
+			setAsNew(t, c, keyOf(1000+i), 15000)
+			setAsNew(t, c, []byte("filler"), 45000)
 		}
 		must(t, c.Sync(bg))
 		wantEqual(t, "the cleaner has run", c.Moved() > 0, true)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -15,16 +16,27 @@ import (
 // Probe checks that the bbolt in this program lays out a file as this package assumes, since a user's build may select
 // a newer one. It adds and removes blocks in a scratch file at path, which it then removes.
 // If the disk does not let it find out, it returns nil: every commit checks its own blocks too.
-func Probe(path string) error { return probe(path, func(*bolt.Options) {}) }
+// Once the check has passed, later calls only remove any file at path.
+func Probe(path string) error {
+	_ = os.Remove(path) // there may be none
+	if layoutConfirmed.Load() {
+		return nil
+	}
+	return probe(path, func(*bolt.Options) {})
+}
+
+var layoutConfirmed atomic.Bool
 
 func probe(path string, changeBolt func(*bolt.Options)) error {
-	_ = os.Remove(path) // there may be none
 	defer os.Remove(path)
 	err := tryLayout(path, Options{changeBolt: func(opts *bolt.Options) {
 		opts.NoSync = true
 		opts.NoGrowSync = true
 		changeBolt(opts)
 	}})
+	if err == nil {
+		layoutConfirmed.Store(true)
+	}
 	if errors.Is(err, ErrDamaged) {
 		// The cause is only text here. No file of the user's is damaged.
 		return fmt.Errorf("this program's version of go.etcd.io/bbolt does not lay out its pages as readthrough needs (%s); "+
