@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"math/rand/v2"
 	"os"
@@ -79,22 +80,25 @@ func (v diskValues) load(s diskStore, keys diskKeys) error {
 }
 
 // withStores opens each contender in a directory of its name, and closes and removes them after use.
-func withStores(e *env, cs []diskContender, capacity int, use func([]diskStore) error) error {
+func withStores(e *env, cs []diskContender, capacity int, use func(stores []diskStore, dirs []string) error) error {
 	return inTempDir(e, func(dir string) (err error) {
 		var stores []diskStore
+		var dirs []string
 		defer func() {
 			for _, s := range stores {
 				err = errors.Join(err, s.Close())
 			}
 		}()
 		for _, c := range cs {
-			s, err := c.open(filepath.Join(dir, c.name), int64(capacity))
+			own := filepath.Join(dir, c.name)
+			s, err := c.open(own, int64(capacity))
 			if err != nil {
 				return fmt.Errorf("%s: %w", c.name, err)
 			}
 			stores = append(stores, s)
+			dirs = append(dirs, own)
 		}
-		return use(stores)
+		return use(stores, dirs)
 	})
 }
 
@@ -102,21 +106,62 @@ func withStores(e *env, cs []diskContender, capacity int, use func([]diskStore) 
 // compaction, or for the writes that another has left in the page cache.
 func inTurn(name string, t trial) trial {
 	return func() (float64, error) {
-		runtime.GC()
-		for range 200 {
-			syncDisks()
-			before := cpuTime()
-			time.Sleep(50 * time.Millisecond)
-			if cpuTime()-before < 5*time.Millisecond {
-				break
-			}
-		}
+		awaitIdle()
 		result, err := t()
 		if err != nil {
 			err = fmt.Errorf("%s: %w", name, err)
 		}
 		return result, err
 	}
+}
+
+func awaitIdle() {
+	runtime.GC()
+	for range 200 {
+		syncDisks()
+		before := cpuTime()
+		time.Sleep(50 * time.Millisecond)
+		if cpuTime()-before < 5*time.Millisecond {
+			return
+		}
+	}
+}
+
+// fromPageCache makes a trial read the files in dir first. Some virtual machines drop the pages that have lain unused
+// for a few seconds, as during the other contenders' turns.
+//
+// It turns read-ahead off, since that brings in large pages, and a later write of 4 KiB would count as all of one.
+func fromPageCache(dir string, t trial) trial {
+	return func() (float64, error) {
+		entries, err := os.ReadDir(dir)
+		buf := make([]byte, 1<<20)
+		for _, entry := range entries {
+			readErr := readWhole(filepath.Join(dir, entry.Name()), buf)
+			if !errors.Is(readErr, fs.ErrNotExist) { // an open store may have removed it
+				err = errors.Join(err, readErr)
+			}
+		}
+		if err != nil {
+			return 0, err
+		}
+		return t()
+	}
+}
+
+func readWhole(path string, buf []byte) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	_ = turnOffReadAhead(f) // not every system can
+	for err == nil {
+		_, err = f.Read(buf)
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
 }
 
 func diskNames(cs []diskContender) (names []string) {

@@ -137,7 +137,7 @@ func diskFillsOf(e *env, size diskSize) error {
 	plan, values := newFillPlan(size, e.rounds), newDiskValues(size.value)
 	contenders := fillContenders(values)
 	names := diskNames(contenders)
-	return withStores(e, contenders, size.capacity, func(stores []diskStore) error {
+	return withStores(e, contenders, size.capacity, func(stores []diskStore, dirs []string) error {
 		var fillers []*filler
 		var trials []trial
 		for i, s := range stores {
@@ -145,7 +145,8 @@ func diskFillsOf(e *env, size diskSize) error {
 			if err := f.prepare(); err != nil {
 				return err
 			}
-			fillers, trials = append(fillers, f), append(trials, inTurn(names[i], f.round))
+			fillers = append(fillers, f)
+			trials = append(trials, inTurn(names[i], fromPageCache(dirs[i], f.round)))
 		}
 		rates, err := e.takeTurns(trials...)
 		if err != nil {

@@ -81,8 +81,8 @@ func diskReads(e *env) error {
 		if len(modes) == 0 {
 			continue
 		}
-		err := withStores(e, diskContenders, size.capacity, func(stores []diskStore) error {
-			return diskReadsOf(e, size, modes, stores)
+		err := withStores(e, diskContenders, size.capacity, func(stores []diskStore, dirs []string) error {
+			return diskReadsOf(e, size, modes, stores, dirs)
 		})
 		if err != nil {
 			return err
@@ -91,7 +91,7 @@ func diskReads(e *env) error {
 	return nil
 }
 
-func diskReadsOf(e *env, size diskSize, modes []readMode, stores []diskStore) error {
+func diskReadsOf(e *env, size diskSize, modes []readMode, stores []diskStore, dirs []string) error {
 	all, values := sequentialKeys(size.entries()), newDiskValues(size.value)
 	keys, others := all[:len(all)*4/5], all[len(all)*4/5:]
 	for _, s := range stores {
@@ -99,6 +99,7 @@ func diskReadsOf(e *env, size diskSize, modes []readMode, stores []diskStore) er
 			return err
 		}
 	}
+	awaitIdle() // a compaction would empty pebble's cache again
 	for _, s := range stores {
 		for k := range keys { // to map every page, and fill pebble's cache
 			if _, err := s.get(nil, keys[k][:]); err != nil {
@@ -111,11 +112,11 @@ func diskReadsOf(e *env, size diskSize, modes []readMode, stores []diskStore) er
 		tails := make([][]float64, len(stores))
 		var trials []trial
 		for i, s := range stores {
-			trials = append(trials, inTurn(names[i], func() (float64, error) {
+			trials = append(trials, inTurn(names[i], fromPageCache(dirs[i], func() (float64, error) {
 				mean, tail, err := mode.measure(s, keys, others, values, d)
 				tails[i] = append(tails[i], tail/1000)
 				return mean, err
-			}))
+			})))
 		}
 		ns, err := e.takeTurns(trials...)
 		if err != nil {

@@ -148,17 +148,23 @@ func (o *cachedObject) sequences(e *env, rows [][]string, from string, fromDisk 
 type opener func(func(readerAt) error) error
 
 func (o *cachedObject) sequenceTrial(with opener, dir string, copyAll copyFunc, fromDisk bool) trial {
-	return func() (rate float64, err error) {
-		if fromDisk {
-			if err := dropPageCache(dir); err != nil {
-				return 0, err
-			}
-		}
+	read := func() (rate float64, err error) {
 		err = with(func(r readerAt) (err error) {
 			rate, err = megabytesASecond(copyAll, &checker{pattern: o.content, sampling: true}, r, o.size)
 			return err
 		})
 		return rate, err
+	}
+	return func() (_ float64, err error) {
+		if fromDisk {
+			err = dropPageCache(dir)
+		} else {
+			_, err = read() // the system may have dropped some pages since the last turn
+		}
+		if err != nil {
+			return 0, err
+		}
+		return read()
 	}
 }
 
