@@ -226,6 +226,9 @@ func inlineElements(header []byte) ([]element, error) {
 	if !p.isLeaf() {
 		return nil, damaged("an inline page has the flags %#x", uint64(p.flags()))
 	}
+	if p.id() != 0 { // bbolt would free the page with that number
+		return nil, damaged("an inline page has the number %d", p.id())
+	}
 	return leafElements([]page{p}), nil
 }
 

@@ -70,8 +70,13 @@ func (p page) value(i int) []byte {
 func (p page) child(i int) uint64 { return ne.Uint64(p[pageHeaderSize+i*elementSize+8:]) }
 
 // isBucket reports whether element i of a leaf is a nested bucket.
-func (p page) isBucket(i int) bool {
-	return ne.Uint32(p[pageHeaderSize+i*elementSize:]) == bucketFlag && len(p.value(i)) >= bucketHeaderSize
+func (p page) isBucket(i int) bool { return p.elementFlags(i) == bucketFlag }
+
+func (p page) elementFlags(i int) uint32 { return ne.Uint32(p[pageHeaderSize+i*elementSize:]) }
+
+// isKnownElement reports whether element i of a leaf is a plain value, or a bucket that has room for its header.
+func (p page) isKnownElement(i int) bool {
+	return p.elementFlags(i) == 0 || p.isBucket(i) && len(p.value(i)) >= bucketHeaderSize
 }
 
 // search returns the last element whose key is not after key, or else the first. That is the one that bbolt follows.
@@ -91,7 +96,7 @@ func (p page) checkElements() error {
 	var lastKey []byte
 	for i := range p.count() {
 		_, _, end := p.bounds(i)
-		if end > uint64(len(p)) || bytes.Compare(p.key(i), lastKey) <= 0 {
+		if end > uint64(len(p)) || bytes.Compare(p.key(i), lastKey) <= 0 || p.isLeaf() && !p.isKnownElement(i) {
 			return damaged("page %d has a bad element", p.id())
 		}
 		lastKey = p.key(i)

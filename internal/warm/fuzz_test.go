@@ -33,6 +33,7 @@ func FuzzFile(f *testing.F) {
 	sample := sampleFile(f)
 	for page := range uint16(8) {
 		f.Add(page, uint16(8), []byte{1, 0, 200, 0})
+		f.Add(page, uint16(16), []byte{0x31}) // flags that bbolt takes for a bucket's
 		f.Add(page, uint16(20), []byte{255, 255})
 	}
 	f.Fuzz(func(t *testing.T, page, offset uint16, patch []byte) {
