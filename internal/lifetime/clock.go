@@ -1,6 +1,7 @@
 package lifetime
 
 import (
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -16,6 +17,7 @@ type Clock struct {
 	atStart   atomic.Int64 // the time at start
 	lead      atomic.Int64 // how far the Clock is ahead of the wall clock
 	nextCheck atomic.Int64 // when to look at the wall clock, in nanoseconds since start
+	checkMu   sync.Mutex   // held for that look
 	recent    recentReading
 }
 
@@ -50,20 +52,27 @@ func (c *Clock) Now() int64 {
 // sinceStart reads the monotonic clock. When it is time to, it also brings atStart up to date.
 func (c *Clock) sinceStart() int64 {
 	elapsed := int64(time.Since(c.start))
-	due := c.nextCheck.Load()
-	if elapsed >= due && c.nextCheck.CompareAndSwap(due, elapsed+checkInterval) {
-		c.followWallClock()
+	if elapsed >= c.nextCheck.Load() {
+		c.followWallClock(elapsed)
 	}
 	return elapsed
 }
 
-func (c *Clock) followWallClock() {
+// followWallClock is for a reading that finds a check due. All such readings wait here until one of them has made it.
+// Otherwise the others could still show the time from before the machine slept.
+func (c *Clock) followWallClock(elapsed int64) {
+	c.checkMu.Lock()
+	defer c.checkMu.Unlock()
+	if elapsed < c.nextCheck.Load() {
+		return
+	}
 	behind := c.wallAtStart() + c.lead.Load() - c.atStart.Load()
 	if behind > 0 {
 		c.atStart.Add(behind)
 	} else if behind < -tolerance {
 		c.lead.Add(-behind)
 	}
+	c.nextCheck.Store(elapsed + checkInterval)
 }
 
 // WallTime returns what the wall clock shows when the Clock shows at.

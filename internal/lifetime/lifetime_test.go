@@ -113,3 +113,32 @@ func FuzzStamp(f *testing.F) {
 		}
 	})
 }
+
+func TestNoReadingOvertakesALookAtTheWallClock(t *testing.T) {
+	const slept = 2 * time.Hour
+	c := NewClock(time.Now)
+	before := time.Now().UnixNano()
+
+	// While the first reading is looking at the wall clock, a second is given time to go by.
+	var second int64
+	secondDone := make(chan struct{})
+	c.wall = func() time.Time {
+		c.wall = time.Now
+		go func() {
+			second = c.Now()
+			close(secondDone)
+		}()
+		select {
+		case <-secondDone:
+		case <-time.After(20 * time.Millisecond):
+		}
+		return time.Now().Add(slept)
+	}
+	first := c.Now()
+	<-secondDone
+	for _, reading := range []int64{first, second} {
+		if passed := time.Duration(reading - before); passed < slept-time.Second {
+			t.Errorf("a reading shows %v, after the machine slept for %v", passed, slept)
+		}
+	}
+}

@@ -85,7 +85,8 @@ func TestShortcutJumpsWithTheClock(t *testing.T) {
 		stamp := NewStamp(clock.Now(), 0, Durations{TTL: time.Hour})
 		clock.renewRecent()
 		slept.Add(int64(2 * time.Hour))
-		clock.followWallClock()
+		clock.nextCheck.Store(0)
+		clock.Now()
 		if checkState(t, stamp, clock) {
 			t.Fatal("an entry with an hour to live is fresh after two hours of sleep")
 		}
