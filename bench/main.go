@@ -30,7 +30,7 @@ var suites = []suite{
 	{"disk", "the warm tier against stores on disk", runDisk},
 	{"object", "large objects against a plain download and a plain file", runObject},
 	{"cold", "the warm tier with its files out of the page cache", runCold},
-	{"release", "the warm tier beside that of a release; it needs 45 GiB of disk", runRelease},
+	{"release", "this tree beside a release; it needs 45 GiB of disk", runRelease},
 	{"replay", "real traces against a slow Store, with a restart", runReplay},
 	{"proxy", "readthrough serve against nginx, under wrk", runProxy},
 	{"fleet", "eight nodes on one redis-server", runFleet},

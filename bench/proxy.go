@@ -56,19 +56,28 @@ type proxyBench struct {
 	newPaths int
 }
 
-func runProxy(e *env) error {
+// newProxyBench builds the command, and starts the origin.
+func newProxyBench(e *env) (b *proxyBench, closeOrigin func(), err error) {
 	for _, program := range []string{"nginx", "wrk"} {
 		if _, err := exec.LookPath(program); err != nil {
-			return fmt.Errorf("install Debian's package %s: %w", program, err)
+			return nil, nil, fmt.Errorf("install Debian's package %s: %w", program, err)
 		}
 	}
-	b := &proxyBench{env: e}
+	b = &proxyBench{env: e}
+	if err := errors.Join(buildCommand("..", b.command()), os.WriteFile(filepath.Join(b.dir, "walk.lua"), []byte(wrkScript), 0o600)); err != nil {
+		return nil, nil, err
+	}
 	origin := httptest.NewServer(&b.served)
-	defer origin.Close()
 	b.origin = origin.URL
-	if err := errors.Join(b.buildCommand(), os.WriteFile(filepath.Join(b.dir, "walk.lua"), []byte(wrkScript), 0o600)); err != nil {
+	return b, origin.Close, nil
+}
+
+func runProxy(e *env) error {
+	b, closeOrigin, err := newProxyBench(e)
+	if err != nil {
 		return err
 	}
+	defer closeOrigin()
 	if err := b.runHits(); err != nil {
 		return err
 	}
@@ -84,15 +93,20 @@ func (b *proxyBench) newResource(prefix string, size int64) resource {
 // A proxyTrial measures a running proxy once.
 type proxyTrial func(*proxyServer) (float64, error)
 
-// sample starts both proxies on an empty directory, and returns the results of each in the order of the rounds.
+// sample measures serve, with some further flags, and nginx.
 func (b *proxyBench) sample(measure proxyTrial, flags ...string) ([][]float64, error) {
+	return b.sampleOf(b.starters(flags...), measure)
+}
+
+// sampleOf starts two proxies on an empty directory, and returns the results of each in the order of the rounds.
+func (b *proxyBench) sampleOf(starters [2]proxyStarter, measure proxyTrial) ([][]float64, error) {
 	dir, err := os.MkdirTemp(b.dir, "")
 	if err != nil {
 		return nil, err
 	}
 	defer os.RemoveAll(dir)
 	var trials []trial
-	for _, start := range b.starters(flags...) {
+	for _, start := range starters {
 		p, err := start(dir)
 		if err != nil {
 			return nil, err
@@ -113,14 +127,18 @@ type hitsCase struct {
 	fields []string
 }
 
-func (b *proxyBench) runHits() error {
-	many := b.size(5000, 100)
-	for _, c := range []hitsCase{
+func hitsCases(e *env) []hitsCase {
+	many := e.size(5000, 100)
+	return []hitsCase{
 		{"4 KiB, 1 URL", 1, pageBytes, nil},
 		{"4 KiB, " + figure(float64(many)) + " URLs", many, pageBytes, nil},
 		{"4 KiB, a browser's fields", many, pageBytes, browserFields},
 		{"1 MiB, 16 URLs", 16, 1 << 20, nil},
-	} {
+	}
+}
+
+func (b *proxyBench) runHits() error {
+	for _, c := range hitsCases(b.env) {
 		if !b.wants("hits " + c.name) {
 			continue
 		}

@@ -57,25 +57,34 @@ type proxyServer struct {
 // A proxyStarter starts a proxy that keeps its files in dir, which may hold those of an earlier run.
 type proxyStarter func(dir string) (*proxyServer, error)
 
-func (b *proxyBench) buildCommand() error {
-	build := exec.Command("go", "build", "-o", filepath.Join(b.dir, "readthrough"), "./cmd/readthrough")
-	build.Dir = ".."
+// command returns the path of this tree's command.
+func (b *proxyBench) command() string { return filepath.Join(b.dir, "readthrough") }
+
+// buildCommand builds the command of the source tree at root.
+func buildCommand(root, program string) error {
+	build := exec.Command("go", "build", "-o", program, "./cmd/readthrough")
+	build.Dir = root
 	if output, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("build the command (run this from bench/): %w\n%s", err, output)
 	}
 	return nil
 }
 
-// starters returns those of serve, with its metrics on and with some further flags, and of nginx.
-func (b *proxyBench) starters(flags ...string) [2]proxyStarter {
-	ours := func(dir string) (*proxyServer, error) {
+// serveStarter starts a program's serve, with its metrics on and with some further flags.
+func (b *proxyBench) serveStarter(program string, flags ...string) proxyStarter {
+	return func(dir string) (*proxyServer, error) {
 		address, err := unusedAddress()
 		if err != nil {
 			return nil, err
 		}
-		args := []string{"serve", "--origin", b.origin, "--dir", filepath.Join(dir, "cache"), "--listen", address, "--admin", "127.0.0.1:0"}
-		return startProxy(address, exec.Command(filepath.Join(b.dir, "readthrough"), append(args, flags...)...))
+		cacheDir := filepath.Join(dir, filepath.Base(program))
+		args := []string{"serve", "--origin", b.origin, "--dir", cacheDir, "--listen", address, "--admin", "127.0.0.1:0"}
+		return startProxy(address, exec.Command(program, append(args, flags...)...))
 	}
+}
+
+// starters returns those of this tree's serve, with some further flags, and of nginx.
+func (b *proxyBench) starters(flags ...string) [2]proxyStarter {
 	nginx := func(dir string) (*proxyServer, error) {
 		address, err := unusedAddress()
 		if err != nil {
@@ -91,7 +100,7 @@ func (b *proxyBench) starters(flags ...string) [2]proxyStarter {
 		}
 		return startProxy(address, exec.Command("nginx", "-p", dir, "-c", "nginx.conf"))
 	}
-	return [2]proxyStarter{ours, nginx}
+	return [2]proxyStarter{b.serveStarter(b.command(), flags...), nginx}
 }
 
 func unusedAddress() (string, error) {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 )
 
@@ -22,7 +23,21 @@ type releaseCase struct {
 }
 
 func releaseCases(e *env) []releaseCase {
-	var cases []releaseCase
+	million, full := e.size(1_000_000, 10_000), e.size(400_000, 10_000)
+	cases := []releaseCase{
+		{name: "reads of hot among a million keys, a second", job: "hot-get", valueBytes: 256, entries: million},
+		{name: "reads of hot among 1,000 keys, a second", job: "hot-get", valueBytes: 256, entries: 1000},
+		{name: "Sets of hot, a second", job: "hot-set", valueBytes: 256, entries: full},
+		{name: "hot hits with a TTL among a million keys, a second", job: "memory", valueBytes: 256, entries: million},
+		{name: "hot hits with a TTL among 1,000 keys, a second", job: "memory", valueBytes: 256, entries: 1000},
+		{name: "loads of 256 B, a second", job: "loads", valueBytes: 256, entries: full},
+		{name: "durable Sets of 256 B, a second", job: "durable", valueBytes: 256, entries: full},
+		{name: "a fleet node's hits, a second", job: "fleet-hit", valueBytes: 256, entries: e.size(10_000, 100)},
+		{name: "a fleet node's loads, a second", job: "fleet-get", valueBytes: 256, entries: full},
+	}
+	for _, algorithm := range []string{"BasicLRU", "TwoQ", "SizeAware"} {
+		cases = append(cases, releaseCase{name: "requests to " + algorithm + ", a second", job: algorithm, valueBytes: 256, entries: million})
+	}
 	for _, job := range []string{"hits", "fills"} {
 		for _, size := range diskSizes(e) {
 			cases = append(cases, releaseCase{name: job + " of " + size.name + ", a second", job: job, valueBytes: size.value, entries: size.entries()})
@@ -30,8 +45,8 @@ func releaseCases(e *env) []releaseCase {
 	}
 	const large = 256 << 10
 	return append(cases,
-		releaseCase{name: "Open of a million values of 256 B, ms", job: "open", valueBytes: 256, entries: e.size(1_000_000, 10_000)},
-		releaseCase{name: "Open of a million values of 64 B, ms", job: "open", valueBytes: 64, entries: e.size(1_000_000, 10_000)},
+		releaseCase{name: "Open of a million values of 256 B, ms", job: "open", valueBytes: 256, entries: million},
+		releaseCase{name: "Open of a million values of 64 B, ms", job: "open", valueBytes: 64, entries: million},
 		releaseCase{name: "cold Open of 5 GiB of 256 KiB values, ms", job: "open", valueBytes: large, entries: e.size(20_480, 20), cold: true},
 		releaseCase{name: "cold Open of 20 GiB of 256 KiB values, ms", job: "open", valueBytes: large, entries: e.size(81_920, 80), cold: true},
 		releaseCase{name: "a durable Set after half of 20 GiB is purged, ms", job: "purge", valueBytes: large, entries: e.size(81_920, 80)},
@@ -56,7 +71,7 @@ func runRelease(e *env) error {
 		err := inTempDir(e, func(dir string) error {
 			results, err := c.compare(e, dir, programs)
 			if err == nil {
-				rows = append(rows, []string{c.name, spread(results[0]), spread(results[1]), ratioOfRounds(results[0], results[1])})
+				rows = append(rows, releaseRow(c.name, results))
 			}
 			return err
 		})
@@ -64,8 +79,45 @@ func runRelease(e *env) error {
 			return fmt.Errorf("%s: %w", c.name, err)
 		}
 	}
+	serveRows, err := compareServes(e)
+	if err != nil {
+		return err
+	}
+	rows = append(rows, serveRows...)
 	e.table("This tree beside a release. The files are in the page cache unless it says cold", []string{"case", "this tree", *releaseCommit, "ratio"}, rows)
 	return nil
+}
+
+// releaseRow takes the results of this tree, and then those of the release.
+func releaseRow(name string, results [][]float64) []string {
+	return []string{name, spread(results[0]), spread(results[1]), ratioOfRounds(results[0], results[1])}
+}
+
+// compareServes runs the hits of the suite "proxy" on the two commands. buildWorkers has unpacked the release.
+func compareServes(e *env) (rows [][]string, err error) {
+	name := func(c hitsCase) string { return "hits through serve, " + c.name + ", a second" }
+	cases := slices.DeleteFunc(hitsCases(e), func(c hitsCase) bool { return !e.wants(name(c)) })
+	if len(cases) == 0 {
+		return nil, nil
+	}
+	b, closeOrigin, err := newProxyBench(e)
+	if err != nil {
+		return nil, err
+	}
+	defer closeOrigin()
+	released := filepath.Join(e.dir, "released-readthrough")
+	if err := buildCommand(filepath.Join(e.dir, "tree"), released); err != nil {
+		return nil, err
+	}
+	starters := [2]proxyStarter{b.serveStarter(b.command()), b.serveStarter(released)}
+	for _, c := range cases {
+		rates, err := b.sampleOf(starters, func(p *proxyServer) (float64, error) { return b.hits(p, c) })
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", name(c), err)
+		}
+		rows = append(rows, releaseRow(name(c), rates))
+	}
+	return rows, nil
 }
 
 // buildWorkers returns the paths of the worker for this tree, and of the one for the release.
