@@ -12,6 +12,7 @@ import (
 
 	"github.com/edsrzf/mmap-go"
 
+	"github.com/readthrough/readthrough/internal/crc"
 	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
@@ -108,7 +109,7 @@ func (r *reader) inMemory(residency *Residency, offset int64, off, n int, findPa
 }
 
 // Read fills dst from off in the block at offset, and adds it to sum, which may be nil. Any failure is ErrDamaged.
-func (r *reader) Read(residency *Residency, offset int64, off int, dst []byte, sum *CRC) error {
+func (r *reader) Read(residency *Residency, offset int64, off int, dst []byte, sum *crc.Sum) error {
 	if r.InMemory(residency, offset, off, len(dst)) {
 		return r.CopyMapped(offset+int64(off), nil, dst, sum)
 	}
@@ -129,19 +130,10 @@ func (r *reader) Prefetch(offset int64, n int) {
 
 // CopyMapped fills head and then dst from offset in the file, and adds dst to sum, which may be nil.
 // InMemory must have reported true for those bytes. Any failure is ErrDamaged.
-func (r *reader) CopyMapped(offset int64, head, dst []byte, sum *CRC) (err error) {
+func (r *reader) CopyMapped(offset int64, head, dst []byte, sum *crc.Sum) (err error) {
 	defer catchFault(debug.SetPanicOnFault(true), &err)
 	copy(head, r.mapping[offset:])
-	src := r.mapping[offset:][len(head):][:len(dst)]
-	for len(src) > 0 {
-		n := min(len(src), PageSize)
-		if n < len(src) { // the next piece comes from memory while this one is summed
-			prefetch.Bytes(src[n:min(len(src), 2*n)])
-		}
-		copy(dst, src[:n])
-		sum.Add(dst[:n])
-		src, dst = src[n:], dst[n:]
-	}
+	sum.Copy(dst, r.mapping[offset:][len(head):][:len(dst)])
 	return nil
 }
 

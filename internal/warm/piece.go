@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/readthrough/readthrough/internal/blockfile"
+	"github.com/readthrough/readthrough/internal/crc"
 )
 
 // The methods in this file are called without mu, by a caller who keeps the file open.
@@ -43,7 +44,7 @@ func (l *log) nextPiece(p piece) piece {
 
 // readPiece copies p to dst, and adds it to sum, which may be nil. It takes no lock for a block that is on disk.
 // The file's pages are used again only after the block has been dropped, so the copy is good if it is live afterwards.
-func (l *log) readPiece(p piece, dst []byte, sum *blockfile.CRC) error {
+func (l *log) readPiece(p piece, dst []byte, sum *crc.Sum) error {
 	dst = dst[:p.len]
 	b := l.blocks.at(p.slot)
 	offset := b.offset.Load()
@@ -124,7 +125,7 @@ func (l *log) readAheadRecord(r ref) {
 
 // readRecord reads r's entry into buf and its value into value, which have the right lengths.
 // It adds the value to sum, which may be nil, and leaves it to the caller to verify the record.
-func (l *log) readRecord(r ref, buf, value []byte, sum *blockfile.CRC) (entry, error) {
+func (l *log) readRecord(r ref, buf, value []byte, sum *crc.Sum) (entry, error) {
 	var asked blockID // the disk has been asked for the blocks before this one
 	last, err := l.readStart(&r, buf, value, sum, &asked)
 	for err == nil && last.rest > 0 {
@@ -144,7 +145,7 @@ func (l *log) readRecord(r ref, buf, value []byte, sum *blockfile.CRC) (entry, e
 }
 
 // readStart reads r's entry and at least the first piece of its value. It returns the last piece that it has read.
-func (l *log) readStart(r *ref, buf, value []byte, sum *blockfile.CRC, asked *blockID) (piece, error) {
+func (l *log) readStart(r *ref, buf, value []byte, sum *crc.Sum, asked *blockID) (piece, error) {
 	b := l.blocks.at(r.slot)
 	offset := b.offset.Load()
 	if offset == 0 || l.layoutOf(r.id) == v1Layout {
@@ -172,7 +173,7 @@ func (l *log) readStart(r *ref, buf, value []byte, sum *blockfile.CRC, asked *bl
 
 // readRun reads the piece first, which is at offset on the disk, together with the pieces that follow it there.
 // The bytes go to head until that is full, and then to value. It returns the last piece that it has read.
-func (l *log) readRun(first piece, offset int64, head, value []byte, sum *blockfile.CRC, asked *blockID) (piece, error) {
+func (l *log) readRun(first piece, offset int64, head, value []byte, sum *crc.Sum, asked *blockID) (piece, error) {
 	l.file.Load().FollowScan(offset, first.len+first.rest)
 	last := l.endOfRun(first, offset)
 	if last.rest > 0 && last.id+readAheadPieces/2 >= *asked {

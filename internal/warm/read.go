@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/readthrough/readthrough/internal/blockfile"
+	"github.com/readthrough/readthrough/internal/crc"
 )
 
 // errMoved means that a block was dropped under a reader, who should look in the index again.
@@ -52,7 +52,7 @@ func (t *Tier) Read(key, value, meta []byte) (valueLen, metaLen int, err error) 
 		if valueLen > len(value) || metaLen > len(meta) {
 			return nil
 		}
-		var sum blockfile.CRC
+		var sum crc.Sum
 		e, err := l.readRecord(r, entryBuffer(small[:], r), value[:valueLen], &sum)
 		if err != nil {
 			return err

@@ -3,7 +3,7 @@ package warm
 import (
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/readthrough/readthrough/internal/blockfile"
+	"github.com/readthrough/readthrough/internal/crc"
 )
 
 const (
@@ -46,7 +46,7 @@ type Record struct {
 
 // NewRecord checksums a record, which is work best done before any lock is taken. It copies nothing.
 func NewRecord(key, meta, value []byte) Record {
-	var sum blockfile.CRC
+	var sum crc.Sum
 	sum.Add(value)
 	return Record{Key: key, Meta: meta, Value: value, sum: checksum(key, meta, sum)}
 }
@@ -69,7 +69,7 @@ func (b *buffer) appendEntry(r *Record) entry {
 	return e
 }
 
-func checksum(key, meta []byte, value blockfile.CRC) uint32 {
+func checksum(key, meta []byte, value crc.Sum) uint32 {
 	return uint32(xxhash.Sum64(key)) ^ uint32(xxhash.Sum64(meta)>>32) ^ uint32(value)
 }
 
