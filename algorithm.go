@@ -60,6 +60,7 @@ type builtin interface {
 	list(pause func()) iter.Seq2[[]byte, int]
 	memoryBytes() int64
 	expectsLongLife() bool
+	prefetch(key []byte)
 }
 
 // extrasOf returns what the tiers need of a beyond its interface.
@@ -68,13 +69,20 @@ func extrasOf(a Algorithm) tiers.Extras {
 	switch a.(type) {
 	case *BasicLRU, *TwoQ, *SizeAware:
 		b := a.(builtin)
-		return tiers.Extras{LimitEntries: b.limitEntries, List: b.list, MemoryBytes: b.memoryBytes, ExpectsLongLife: b.expectsLongLife}
+		return tiers.Extras{
+			LimitEntries:    b.limitEntries,
+			List:            b.list,
+			MemoryBytes:     b.memoryBytes,
+			ExpectsLongLife: b.expectsLongLife,
+			Prefetch:        b.prefetch,
+		}
 	}
 	return tiers.Extras{
 		LimitEntries:    func(maxEntries int64) ([][]byte, int64) { return removeFront(a, maxEntries) },
 		List:            func(func()) iter.Seq2[[]byte, int] { return a.All() },
 		MemoryBytes:     func() int64 { return 0 },
 		ExpectsLongLife: func() bool { return false },
+		Prefetch:        func([]byte) {},
 	}
 }
 
@@ -162,6 +170,8 @@ func (l *ledger) listed(lists int, pause func()) iter.Seq2[[]byte, int] {
 func (l *ledger) memoryBytes() int64 { return l.table.MemoryBytes() }
 
 func (l *ledger) expectsLongLife() bool { return l.lastPutLasts }
+
+func (l *ledger) prefetch(key []byte) { l.table.Prefetch(key) }
 
 func (l *ledger) empty() {
 	l.table.Reset()

@@ -8,6 +8,8 @@ package keylist
 import (
 	"hash/maphash"
 	"math"
+
+	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // The limits of an entry.
@@ -104,6 +106,15 @@ func (t *Table) Find(key []byte) (ID, Hash) {
 		}
 	}
 	return 0, h
+}
+
+// Prefetch starts loading the part of the index where Find will look for key.
+func (t *Table) Prefetch(key []byte) {
+	h := t.hash(key)
+	s := t.shard(h)
+	if s.used > 0 {
+		prefetch.Line(&s.slots[s.home(uint32(h))])
+	}
 }
 
 // Accepts reports whether an entry is within the limits, and the table has numbers left for it: there are 2³² - 1.

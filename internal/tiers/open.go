@@ -103,7 +103,7 @@ func (t *Tiers) restoreAlgorithm() {
 	if t.cfg.MaxEntries > 0 {
 		excess = t.warm.Len() - t.cfg.MaxEntries
 	}
-	t.warm.Start(func(key []byte, size int64, uses int) bool {
+	t.warm.Start(t.extras.Prefetch, func(key []byte, size int64, uses int) bool {
 		if dropped < excess { // the least useful come first
 			dropped++
 			return false

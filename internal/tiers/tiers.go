@@ -62,6 +62,9 @@ type Extras struct {
 
 	// ExpectsLongLife reports whether the key of the last PutAndEvict is likely to stay longer than a new one.
 	ExpectsLongLife func() bool
+
+	// Prefetch is a hint that the Algorithm will soon be given key.
+	Prefetch func(key []byte)
 }
 
 // Config describes a Tiers. A field with the name of one in readthrough.Options means the same, and has no default here.

@@ -103,6 +103,7 @@ type rig struct {
 func newRig(t *testing.T, dir string, maxEntries int64) *rig {
 	r := &rig{t: t, lru: &lru{capacity: 20_000}, onPause: func(pause func()) { pause() }}
 	extras := Extras{
+		Prefetch:        func([]byte) {},
 		LimitEntries:    func(n int64) ([][]byte, int64) { return r.lru.evictWhile(func() bool { return r.lru.Len() > n }) },
 		List:            func(pause func()) iter.Seq2[[]byte, int] { return r.lru.list(func() { r.onPause(pause) }) },
 		MemoryBytes:     func() int64 { return 0 },

@@ -120,7 +120,8 @@ func FuzzLoad(f *testing.F) {
 			return
 		}
 		checkAccounts(t, l)
-		for r := range c.all {
+		for i := range c.ranks {
+			r := c.ranked(i)
 			if int(r.valueOff)+int(r.firstLen) > blockSize || r.valueOff < r.entryOff+r.entryLen || !l.remove(r.hash) {
 				t.Fatalf("record %+v is out of its block, or not in the index", r)
 			}

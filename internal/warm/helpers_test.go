@@ -32,7 +32,7 @@ func mustStart(t testing.TB, cfg Config) *Tier {
 	t.Helper()
 	tier, err := Open(cfg)
 	must(t, err)
-	tier.Start(func([]byte, int64, int) bool { return true })
+	tier.Start(func([]byte) {}, func([]byte, int64, int) bool { return true })
 	return tier
 }
 

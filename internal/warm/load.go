@@ -3,8 +3,6 @@ package warm
 import (
 	"slices"
 	"sync"
-
-	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // overCapacity is the reason for dropping the records that do not fit at Open.
@@ -30,17 +28,6 @@ func (c *content) key(r *found) []byte { return c.listings[r.slot][r.keyOff:][:r
 
 // ranked returns the record with the rank i, or with the last rank if i is past that.
 func (c *content) ranked(i int) *found { return &c.records[c.ranks[min(i, len(c.ranks)-1)].record] }
-
-// all yields the records, the least useful first, with their uses.
-func (c *content) all(yield func(r *found, uses int) bool) {
-	for i, rank := range c.ranks {
-		prefetch.Line(c.ranked(i + 2*lookAhead))
-		prefetch.Line(&c.key(c.ranked(i + lookAhead))[0])
-		if !yield(c.ranked(i), int(rank.uses)) {
-			return
-		}
-	}
-}
 
 // load indexes the live records of a surveyed file. Nobody else has the log yet, so mu is not needed in this file.
 func (l *log) load(s *survey) (*content, error) {

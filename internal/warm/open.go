@@ -16,6 +16,7 @@ import (
 
 	"github.com/readthrough/readthrough/internal/blockfile"
 	"github.com/readthrough/readthrough/internal/osfile"
+	"github.com/readthrough/readthrough/internal/prefetch"
 )
 
 // Open locks and reads a directory. If it is in use, the error is osfile.ErrLocked. The caller must call Start next.
@@ -225,8 +226,9 @@ func (t *Tier) startEmpty() error {
 func (t *Tier) Notes() []byte { return t.content.notes }
 
 // Start offers admit each record, the least useful first, removes those that it refuses, and starts the writer.
-// admit must not keep or change the key. If it panics, the tier is closed.
-func (t *Tier) Start(admit func(key []byte, charge int64, uses int) bool) {
+// announce is given most of the keys a few records ahead of admit, so that it can prefetch.
+// Neither may keep or change the key. If one panics, the tier is closed.
+func (t *Tier) Start(announce func(key []byte), admit func(key []byte, charge int64, uses int) bool) {
 	started := false
 	defer func() {
 		if !started {
@@ -234,8 +236,13 @@ func (t *Tier) Start(admit func(key []byte, charge int64, uses int) bool) {
 		}
 	}()
 	l := t.log.Load()
-	for r, uses := range t.content.all {
-		if !admit(t.content.key(r), r.charge(), uses) {
+	c := t.content
+	for i, rank := range c.ranks {
+		prefetch.Line(c.ranked(i + 3*lookAhead))
+		prefetch.Line(&c.key(c.ranked(i + 2*lookAhead))[0])
+		announce(c.key(c.ranked(i + lookAhead)))
+		r := c.ranked(i)
+		if !admit(c.key(r), r.charge(), int(rank.uses)) {
 			l.remove(r.hash)
 		}
 	}
