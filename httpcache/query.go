@@ -54,6 +54,9 @@ func (t *Transport) newQuery(req *http.Request) query {
 		case "If-None-Match", "If-Modified-Since", "If-Range", "If-Match", "If-Unmodified-Since":
 			q.conditional = true
 		default:
+			if isOrdinaryField(name) {
+				continue
+			}
 			q.credentials = q.credentials || looksLikeCredential(name)
 			// The origin sees a field that is put in the map as "authorization" or "X-API-Key", but no rule here would.
 			q.bypass = q.bypass || name != http.CanonicalHeaderKey(name)
@@ -94,11 +97,20 @@ var credentialWords = []string{
 	"user",
 }
 
-func looksLikeCredential(name string) bool {
-	switch name { // most names in most requests are these, and a hit should not pay for the search
+// isOrdinaryField reports whether name is one of those that most requests have, and that are no credentials.
+// A hit should not pay for a closer look at them.
+func isOrdinaryField(name string) bool {
+	switch name {
 	case "Accept", "Accept-Language", "Connection", "User-Agent", "Referer", "Origin", "Priority", "Upgrade-Insecure-Requests",
 		"Sec-Ch-Ua", "Sec-Ch-Ua-Mobile", "Sec-Ch-Ua-Platform", "Sec-Fetch-Dest", "Sec-Fetch-Mode", "Sec-Fetch-Site", "Sec-Fetch-User",
 		"X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host":
+		return true
+	}
+	return false
+}
+
+func looksLikeCredential(name string) bool {
+	if isOrdinaryField(name) {
 		return false
 	}
 	name = strings.ToLower(name)
