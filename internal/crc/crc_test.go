@@ -85,7 +85,7 @@ func BenchmarkCopy(b *testing.B) {
 		{"in steps", (*Sum).copyInSteps},
 		{"Copy", (*Sum).Copy},
 	}
-	for _, size := range []int{1 << 10, 4 << 10, 64 << 10} {
+	for _, size := range []int{2 << 10, 4 << 10, 64 << 10} {
 		for _, way := range ways {
 			b.Run(fmt.Sprint(size, "/", way.name), func(b *testing.B) {
 				dst := make([]byte, size)
@@ -101,7 +101,7 @@ func BenchmarkCopy(b *testing.B) {
 }
 
 func BenchmarkAdd(b *testing.B) {
-	for _, size := range []int{1 << 10, 4 << 10, 256 << 10} {
+	for _, size := range []int{2 << 10, 4 << 10, 256 << 10} {
 		for name, add := range map[string]func(*Sum, []byte){"library": (*Sum).update, "Add": (*Sum).Add} {
 			b.Run(fmt.Sprint(size, "/", name), func(b *testing.B) {
 				data := randomBytes(size)

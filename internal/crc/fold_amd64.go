@@ -12,7 +12,7 @@ import (
 type window [128]byte
 
 // minFoldBytes is the length from which folding is worth that last step.
-const minFoldBytes = 1024
+const minFoldBytes = 2048
 
 var (
 	canFold = cpu.X86.HasAVX2 && cpu.X86.HasVPCLMULQDQ
