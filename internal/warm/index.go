@@ -105,11 +105,13 @@ func (s *shard) prefetch(hash uint64) {
 	}
 }
 
-func (s *shard) get(hash uint64) place {
+// get sets p to the place of hash, or to the zero place.
+func (s *shard) get(hash uint64, p *place) {
 	if s.count == 0 {
-		return place{}
+		*p = place{}
+		return
 	}
-	return s.places[s.find(hash)]
+	*p = s.places[s.find(hash)]
 }
 
 // set stores p and returns the place that it displaced.

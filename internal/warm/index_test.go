@@ -20,7 +20,9 @@ func TestShardMatchesAMap(t *testing.T) {
 			got = s.remove(hash)
 			delete(want, hash)
 		}
-		if got != old || s.get(hash) != want[hash] || int(s.count) != len(want) || len(s.places) > 4*len(want)+40 {
+		var held place
+		s.get(hash, &held)
+		if got != old || held != want[hash] || int(s.count) != len(want) || len(s.places) > 4*len(want)+40 {
 			t.Fatalf("step %d: got %+v, want %+v; %d of %d places used", step, got, old, s.count, len(s.places))
 		}
 	}

@@ -19,16 +19,16 @@ type piece struct {
 	rest     int // the bytes of the value in later blocks
 }
 
-func (r ref) entryPiece() piece {
+func (r *ref) entryPiece() piece {
 	return piece{blockRef: blockRef{r.slot, r.id}, off: int(r.entryOff), len: int(r.entryLen)}
 }
 
-func (r ref) firstValuePiece() piece {
+func (r *ref) firstValuePiece() piece {
 	return piece{blockRef: blockRef{r.slot, r.id}, off: int(r.valueOff), len: int(r.firstLen), rest: r.carriedLen()}
 }
 
 // firstPiece returns what r has in its first block, from its entry to its value, if it has currentLayout.
-func (r ref) firstPiece() piece {
+func (r *ref) firstPiece() piece {
 	size := int(r.entryLen) + int(r.firstLen)
 	return piece{blockRef: blockRef{r.slot, r.id}, off: int(r.entryOff), len: size, rest: int(r.valueLen) - int(r.firstLen)}
 }
@@ -125,9 +125,40 @@ func (l *log) readAheadRecord(r ref) {
 
 // readRecord reads r's entry into buf and its value into value, which have the right lengths.
 // It adds the value to sum, which may be nil, and leaves it to the caller to verify the record.
-func (l *log) readRecord(r ref, buf, value []byte, sum *crc.Sum) (entry, error) {
+func (l *log) readRecord(r *ref, buf, value []byte, sum *crc.Sum) (entry, error) {
+	copied, err := l.copyShort(r, buf, value, sum)
+	if !copied {
+		err = l.readPieces(r, buf, value, sum)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return r.parseEntry(buf)
+}
+
+// copyShort reads a record that lies in one block and is in the page cache, as most do. It reports false for any other.
+func (l *log) copyShort(r *ref, buf, value []byte, sum *crc.Sum) (copied bool, err error) {
+	b := l.blocks.at(r.slot)
+	offset := b.offset.Load()
+	if offset == 0 || r.valueLen != uint32(r.firstLen) || l.layoutOf(r.id) == v1Layout {
+		return false, nil
+	}
+	f, off, size := l.file.Load(), int(r.entryOff), len(buf)+len(value)
+	f.Prefetch(offset+int64(off), min(size, pageSize))
+	if !f.InMemory(&b.residency, offset, off, size) {
+		return false, nil
+	}
+	err = f.CopyMapped(offset+int64(off), buf, value, sum)
+	if b.id() != r.id { // as in readPiece
+		return true, errMoved
+	}
+	return true, err
+}
+
+// readPieces reads any record, piece by piece.
+func (l *log) readPieces(r *ref, buf, value []byte, sum *crc.Sum) error {
 	var asked blockID // the disk has been asked for the blocks before this one
-	last, err := l.readStart(&r, buf, value, sum, &asked)
+	last, err := l.readStart(r, buf, value, sum, &asked)
 	for err == nil && last.rest > 0 {
 		p := l.nextPiece(last)
 		rest := value[len(value)-last.rest:]
@@ -138,37 +169,27 @@ func (l *log) readRecord(r ref, buf, value []byte, sum *crc.Sum) (entry, error) 
 			err = l.readPiece(p, rest, sum)
 		}
 	}
-	if err != nil {
-		return nil, err
-	}
-	return r.parseEntry(buf)
+	return err
 }
 
 // readStart reads r's entry and at least the first piece of its value. It returns the last piece that it has read.
 func (l *log) readStart(r *ref, buf, value []byte, sum *crc.Sum, asked *blockID) (piece, error) {
-	b := l.blocks.at(r.slot)
-	offset := b.offset.Load()
+	offset := l.blocks.at(r.slot).offset.Load()
 	if offset == 0 || l.layoutOf(r.id) == v1Layout {
 		l.readAheadRecord(*r)
 		*asked = r.id + readAheadPieces
-		err := l.readPiece(r.entryPiece(), buf, nil)
-		if err == nil {
-			err = l.readPiece(r.firstValuePiece(), value, sum)
+	} else {
+		p := r.firstPiece()
+		l.file.Load().NoteValue(offset, p.len+p.rest)
+		if !l.inMemory(&p, offset) {
+			return l.readRun(p, offset+int64(p.off), buf, value, sum, asked)
 		}
-		return r.firstValuePiece(), err
 	}
-
-	f, p := l.file.Load(), r.firstPiece()
-	f.Prefetch(offset+int64(p.off), min(p.len, pageSize))
-	f.NoteValue(offset, p.len+p.rest)
-	if !l.inMemory(&p, offset) {
-		return l.readRun(p, offset+int64(p.off), buf, value, sum, asked)
+	if err := l.readPiece(r.entryPiece(), buf, nil); err != nil {
+		return piece{}, err
 	}
-	err := f.CopyMapped(offset+int64(p.off), buf, value[:r.firstLen], sum)
-	if b.id() != r.id {
-		return p, errMoved
-	}
-	return p, err
+	first := r.firstValuePiece()
+	return first, l.readPiece(first, value, sum)
 }
 
 // readRun reads the piece first, which is at offset on the disk, together with the pieces that follow it there.
@@ -239,7 +260,7 @@ func (l *log) readEntry(r ref, buf []byte) (entry, error) {
 // copyRecord reads all of r into buf, to be put elsewhere.
 func (l *log) copyRecord(r ref, buf []byte) (Record, error) {
 	value := buf[r.entryLen:r.size()]
-	e, err := l.readRecord(r, buf[:r.entryLen], value, nil)
+	e, err := l.readRecord(&r, buf[:r.entryLen], value, nil)
 	if err != nil {
 		return Record{}, err
 	}
@@ -247,7 +268,7 @@ func (l *log) copyRecord(r ref, buf []byte) (Record, error) {
 }
 
 // parseEntry checks that buf is an entry with r's lengths.
-func (r ref) parseEntry(buf []byte) (entry, error) {
+func (r *ref) parseEntry(buf []byte) (entry, error) {
 	e, ok := parseEntry(buf)
 	if !ok || len(e) != len(buf) || e.valueLen() != int(r.valueLen) {
 		return nil, fmt.Errorf("%w: block %#x has a bad entry at offset %d", ErrDamaged, r.id, r.entryOff)

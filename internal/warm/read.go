@@ -22,11 +22,17 @@ type ref struct {
 
 // lookup returns the record of hash. The caller holds mu, or the lock of the hash's shard.
 func (l *log) lookup(hash uint64) ref {
-	p := l.index.shard(hash).get(hash)
-	if !p.found() {
-		return ref{}
+	var r ref
+	l.lookupInto(&r, hash)
+	return r
+}
+
+// lookupInto is lookup for a hit, which would spend a twentieth of its time on copies of the result. r is zero.
+func (l *log) lookupInto(r *ref, hash uint64) {
+	l.index.shard(hash).get(hash, &r.place)
+	if r.found() {
+		r.id = l.blocks.at(r.slot).id()
 	}
-	return ref{p, l.blocks.at(p.slot).id()}
 }
 
 // find returns the record of hash, for a caller that holds no lock.
@@ -53,7 +59,7 @@ func (t *Tier) Read(key, value, meta []byte) (valueLen, metaLen int, err error) 
 			return nil
 		}
 		var sum crc.Sum
-		e, err := l.readRecord(r, entryBuffer(small[:], r), value[:valueLen], &sum)
+		e, err := l.readRecord(&r, entryBuffer(small[:], &r), value[:valueLen], &sum)
 		if err != nil {
 			return err
 		}
@@ -74,7 +80,7 @@ func (t *Tier) Read(key, value, meta []byte) (valueLen, metaLen int, err error) 
 func (t *Tier) ReadMeta(key, meta []byte) (valueLen, metaLen int, err error) {
 	var small [smallEntry]byte
 	err = t.visit(t.cfg.hash(key), func(l *log, r ref) error {
-		e, err := l.readEntry(r, entryBuffer(small[:], r))
+		e, err := l.readEntry(r, entryBuffer(small[:], &r))
 		if err != nil {
 			return err
 		}
@@ -89,7 +95,7 @@ func (t *Tier) ReadMeta(key, meta []byte) (valueLen, metaLen int, err error) {
 }
 
 // entryBuffer returns a slice with the length of r's entry, which is buf if that is long enough.
-func entryBuffer(buf []byte, r ref) []byte {
+func entryBuffer(buf []byte, r *ref) []byte {
 	if int(r.entryLen) > len(buf) {
 		return make([]byte, r.entryLen)
 	}
@@ -101,13 +107,16 @@ func entryBuffer(buf []byte, r ref) []byte {
 func (t *Tier) visit(hash uint64, read func(*log, ref) error) error {
 	for {
 		l := t.log.Load()
-		r := l.find(hash)
+		s := l.index.shard(hash)
+		var r ref
+		s.mu.Lock()
+		l.lookupInto(&r, hash)
+		s.mu.Unlock()
 		if !r.found() {
 			return ErrMiss
 		}
 
 		err := errMoved
-		s := l.index.shard(hash)
 		s.pin.RLock()
 		if !s.retired {
 			err = read(l, r)
