@@ -265,6 +265,54 @@ func TestAnOriginWithNoRangesIsDownloadedOnce(t *testing.T) {
 	}
 }
 
+// A lateCloser is a body whose Close waits.
+type lateCloser struct {
+	io.Reader
+	mayClose <-chan struct{}
+}
+
+func (c lateCloser) Close() error {
+	<-c.mayClose
+	return nil
+}
+
+func TestAnObjectOfUnknownSizeIsCompleteBeforeItsAnswerIsClosed(t *testing.T) {
+	for _, size := range []int64{0, 1, chunk, 3 * chunk, 3*chunk + 1} {
+		synctest.Test(t, func(t *testing.T) {
+			want := newOrigin().put("a", size).bytes(0, size)
+			mayClose := make(chan struct{})
+			var requests atomic.Int64
+			source := object.SourceFunc(func(context.Context, object.Range) (io.ReadCloser, object.Info, error) {
+				requests.Add(1)
+				return lateCloser{bytes.NewReader(want), mayClose}, object.Info{Size: -1, Whole: true}, nil
+			})
+			opts := smallOptions()
+			cache, err := object.Open(t.TempDir(), source, &opts)
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer cache.Close()
+			defer close(mayClose)
+
+			for range 2 {
+				r, err := cache.Open(t.Context(), "a")
+				if err != nil {
+					t.Fatal(err)
+				}
+				defer r.Close()
+				got, err := io.ReadAll(r)
+				if err != nil || !bytes.Equal(got, want) {
+					t.Fatalf("read %d of %d bytes, or wrong ones: %v", len(got), size, err)
+				}
+				synctest.Wait()
+			}
+			if n := requests.Load(); n != 1 {
+				t.Errorf("an object of %d bytes took %d requests", size, n)
+			}
+		})
+	}
+}
+
 func TestAHoleInAWholeObjectCostsOneDownload(t *testing.T) {
 	g := newRig(t)
 	g.whole(func(*object.Info) {})

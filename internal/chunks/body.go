@@ -169,6 +169,9 @@ func (s *Store) isComplete(ctx context.Context, b *body, sizeStated bool) bool {
 	if arriving {
 		passed = b.downloads[0].next
 	}
+	if size >= 0 {
+		passed = min(passed, s.count(size)) // a download may have found the end in an empty chunk, which is never stored
+	}
 	inMemory := make(map[int64]bool, len(b.chunks))
 	for index, c := range b.chunks {
 		inMemory[index] = c.state == downloading || c.state == ready
