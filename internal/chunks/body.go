@@ -166,11 +166,9 @@ func (s *Store) isComplete(ctx context.Context, b *body, sizeStated bool) bool {
 	size := b.size
 	passed := s.count(size)
 	arriving := len(b.downloads) > 0 && !b.downloads[0].stopped
-	if arriving {
+	// A download can be past the size: it may have found the end in an empty chunk, which is never stored.
+	if arriving && (size < 0 || b.downloads[0].next < passed) {
 		passed = b.downloads[0].next
-	}
-	if size >= 0 {
-		passed = min(passed, s.count(size)) // a download may have found the end in an empty chunk, which is never stored
 	}
 	inMemory := make(map[int64]bool, len(b.chunks))
 	for index, c := range b.chunks {

@@ -140,7 +140,7 @@ func (l *log) readRecord(r *ref, buf, value []byte, sum *crc.Sum) (entry, error)
 func (l *log) copyShort(r *ref, buf, value []byte, sum *crc.Sum) (copied bool, err error) {
 	b := l.blocks.at(r.slot)
 	offset := b.offset.Load()
-	if offset == 0 || r.valueLen != uint32(r.firstLen) || l.layoutOf(r.id) == v1Layout {
+	if offset == 0 || r.carriedLen() > 0 || l.layoutOf(r.id) == v1Layout {
 		return false, nil
 	}
 	f, off, size := l.file.Load(), int(r.entryOff), len(buf)+len(value)

@@ -27,7 +27,7 @@ func (l *log) lookup(hash uint64) ref {
 	return r
 }
 
-// lookupInto is lookup for a hit, which would spend a twentieth of its time on copies of the result. r is zero.
+// lookupInto sets r, which is zero, to the record of hash. The caller holds mu, or the lock of the hash's shard.
 func (l *log) lookupInto(r *ref, hash uint64) {
 	l.index.shard(hash).get(hash, &r.place)
 	if r.found() {
@@ -37,11 +37,18 @@ func (l *log) lookupInto(r *ref, hash uint64) {
 
 // find returns the record of hash, for a caller that holds no lock.
 func (l *log) find(hash uint64) ref {
+	var r ref
+	l.findInto(&r, hash)
+	return r
+}
+
+// findInto sets r, which is zero, to the record of hash, for a caller that holds no lock.
+// A hit would spend a twentieth of its time on the copies that find makes of its result.
+func (l *log) findInto(r *ref, hash uint64) {
 	s := l.index.shard(hash)
 	s.mu.Lock()
-	r := l.lookup(hash)
+	l.lookupInto(r, hash)
 	s.mu.Unlock()
-	return r
 }
 
 // holds reports whether r is live.
@@ -107,16 +114,14 @@ func entryBuffer(buf []byte, r *ref) []byte {
 func (t *Tier) visit(hash uint64, read func(*log, ref) error) error {
 	for {
 		l := t.log.Load()
-		s := l.index.shard(hash)
 		var r ref
-		s.mu.Lock()
-		l.lookupInto(&r, hash)
-		s.mu.Unlock()
+		l.findInto(&r, hash)
 		if !r.found() {
 			return ErrMiss
 		}
 
 		err := errMoved
+		s := l.index.shard(hash)
 		s.pin.RLock()
 		if !s.retired {
 			err = read(l, r)
