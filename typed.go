@@ -121,25 +121,25 @@ func (t *Typed[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {
 	}
 	errs := make([]error, len(keys))
 	encoded := make([][]byte, len(keys))
-	var todo []int // positions in keys
+	var unanswered []int // positions in keys
 	for i, key := range keys {
 		encoded[i], errs[i] = t.encodeKey(key)
 		if errs[i] == nil {
-			todo = append(todo, i)
+			unanswered = append(unanswered, i)
 		}
 	}
 
 	values := make(map[K]V, len(keys))
-	for try := 0; try < 2 && len(todo) > 0; try++ {
-		batch := make([][]byte, len(todo))
-		for n, i := range todo {
+	for try := 0; try < 2 && len(unanswered) > 0; try++ {
+		batch := make([][]byte, len(unanswered))
+		for n, i := range unanswered {
 			batch[n] = encoded[i]
 		}
 		results, readErrs := t.getMany(ctx, batch)
 
 		var undecoded []int
 		var toDrop [][]byte
-		for n, i := range todo {
+		for n, i := range unanswered {
 			errs[i] = readErrs[n]
 			if errs[i] != nil {
 				continue
@@ -158,7 +158,7 @@ func (t *Typed[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {
 		if len(toDrop) > 0 {
 			_ = t.cache.Delete(ctx, toDrop...) // the keys are hidden even if it fails
 		}
-		todo = undecoded
+		unanswered = undecoded
 	}
 	return values, summarize(keys, errs)
 }

@@ -99,7 +99,8 @@ func diskOpen(e *env) error {
 					start := time.Now()
 					err = withStore(c, func(s diskStore) error {
 						n, err := countKeys(s)
-						if ms = time.Since(start).Seconds() * 1000; err == nil && n != len(keys) {
+						ms = time.Since(start).Seconds() * 1000
+						if err == nil && n != len(keys) {
 							err = fmt.Errorf("%d keys, not %d", n, len(keys))
 						}
 						return err

@@ -109,7 +109,8 @@ func (s *boltStore) put(key, value []byte, evicted diskKeys) error {
 		s.batch = append(s.batch, [2][]byte{evicted[i][:], nil})
 	}
 	s.batch = append(s.batch, [2][]byte{key, value})
-	if s.bytes += len(key) + len(value); s.bytes >= diskBatchBytes {
+	s.bytes += len(key) + len(value)
+	if s.bytes >= diskBatchBytes {
 		return s.flush()
 	}
 	return nil
@@ -224,7 +225,8 @@ func (s *badgerStore) put(key, value []byte, evicted diskKeys) error {
 			return err
 		}
 	}
-	if s.bytes += len(key) + len(value); s.bytes < diskBatchBytes {
+	s.bytes += len(key) + len(value)
+	if s.bytes < diskBatchBytes {
 		return s.batch.Set(key, value)
 	}
 	return errors.Join(s.batch.Set(key, value), s.commit(3))

@@ -103,7 +103,8 @@ func (s *Store) load(ctx context.Context, req readthrough.Request) (readthrough.
 	resp.Unshareable = answer.NoStore
 	switch answer.StatusCode {
 	case http.StatusOK, http.StatusNonAuthoritativeInfo, http.StatusNoContent:
-		if resp.NotModified = answer.NotModified; !resp.NotModified {
+		resp.NotModified = answer.NotModified
+		if !resp.NotModified {
 			resp.Value, err = answer.ReadBody(s.maxBytes)
 		}
 		if errors.Is(err, httpcache.ErrTooLarge) {

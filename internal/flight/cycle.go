@@ -44,11 +44,11 @@ func (l *Load[T]) wouldWaitForItself(key []byte, current *Flight[T]) bool {
 // dependsOn reports whether l is other, or cannot end before it.
 func (l *Load[T]) dependsOn(other *Load[T]) bool {
 	seen := map[*Load[T]]bool{l: true}
-	for todo := []*Load[T]{l}; len(todo) > 0; todo = todo[1:] {
-		for next := range todo[0].waitsOn {
+	for queue := []*Load[T]{l}; len(queue) > 0; queue = queue[1:] {
+		for next := range queue[0].waitsOn {
 			if !seen[next] {
 				seen[next] = true
-				todo = append(todo, next)
+				queue = append(queue, next)
 			}
 		}
 	}

@@ -81,7 +81,8 @@ func (h Head) Metadata() []byte {
 // Metadata of any other kind, or none, stands for a 200 with no fields.
 func ParseHead(metadata []byte, header http.Header) Head {
 	head, fields := cutHead(metadata)
-	if head.Header = header; header == nil {
+	head.Header = header
+	if header == nil {
 		return head
 	}
 	// All the fields share one string and one slice.

@@ -32,7 +32,8 @@ func (s *splitter) split(row []byte) [][]byte {
 		s.cells = slices.AppendSeq(s.cells[:0], bytes.SplitSeq(row, []byte{byte(s.separator)}))
 		for i, cell := range s.cells {
 			// Spaces after a closing quote, or a quote in another cell, are not strictly CSV.
-			if cell = bytes.TrimSpace(cell); len(cell) > 1 && cell[0] == '"' && cell[len(cell)-1] == '"' {
+			cell = bytes.TrimSpace(cell)
+			if len(cell) > 1 && cell[0] == '"' && cell[len(cell)-1] == '"' {
 				cell = bytes.ReplaceAll(cell[1:len(cell)-1], []byte(`""`), []byte(`"`))
 			}
 			s.cells[i] = cell

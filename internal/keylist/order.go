@@ -72,17 +72,17 @@ func (o *Order) Close() {
 
 // followRuns fills in the runs that start at the cuts, and those that lead from the start of a list to its first cut.
 func (o *Order) followRuns() {
-	var todo []*run
+	var unstarted []*run
 	for list := range o.lists {
 		if r := &o.lists[list]; r.next%stride != 0 {
-			todo = append(todo, r)
+			unstarted = append(unstarted, r)
 		}
 	}
 	for cut := 1; cut < len(o.cuts); cut++ {
 		first := ID(cut * stride)
 		if int(o.linkOf(first).list) < len(o.lists) {
 			o.cuts[cut].next = first
-			todo = append(todo, &o.cuts[cut])
+			unstarted = append(unstarted, &o.cuts[cut])
 		}
 		o.step()
 	}
@@ -91,11 +91,11 @@ func (o *Order) followRuns() {
 		run *run
 		ids []ID
 	}
-	for unfinished := len(todo); unfinished > 0; {
+	for unfinished := len(unstarted); unfinished > 0; {
 		for i := range lanes {
 			lane := &lanes[i]
-			if lane.run == nil && len(todo) > 0 {
-				lane.run, todo = todo[0], todo[1:]
+			if lane.run == nil && len(unstarted) > 0 {
+				lane.run, unstarted = unstarted[0], unstarted[1:]
 			}
 			r := lane.run
 			if r == nil {

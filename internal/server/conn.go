@@ -46,7 +46,8 @@ func (c *conn) Write(p []byte) (int, error) { return c.writeBoth(p, nil) }
 // writeBoth writes a and then b, in one system call if the socket has room.
 func (c *conn) writeBoth(a, b []byte) (written int, err error) {
 	c.parts = [2][]byte{a, b}
-	if c.pending = c.parts[:]; len(b) == 0 {
+	c.pending = c.parts[:]
+	if len(b) == 0 {
 		c.pending = c.parts[:1]
 	}
 	for {
